@@ -1,0 +1,52 @@
+"""Loops over single entries that run at the speed of C on a CPU.
+
+XLA runs a loop by dispatching each operation of its body, which takes far longer than an operation
+on one entry. It compiles the smallest loops whole instead, by marking a call to them. Any call can
+carry that mark. The mark is not documented, so only this file knows it; an XLA that ignored it
+would give the same results, more slowly.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+
+def kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` of arrays as one piece of machine code, which `vmap` runs member by member.
+
+    XLA leaves sums, matrix products, sorts and scatters to libraries that a kernel cannot call. So
+    `function` may hold only entrywise operations, slices, gathers, `dynamic_update_slice`, loops
+    and branches. It cannot be differentiated, and must not return an argument unchanged.
+    """
+
+    @custom_vmap
+    def call(*args: Any) -> T:
+        result = jax.jit(function)(*args)
+        return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)  # pyright: ignore
+
+    @call.def_vmap
+    def _(_size: int, batched: Any, *args: Any) -> tuple[T, Any]:
+        flags, structure = jax.tree.flatten(tuple(batched))
+
+        def each_member(*leaves: Any) -> T:
+            def one(own: list[Any]) -> T:
+                merged = [v if part is None else part for v, part in zip(leaves, own, strict=True)]
+                return function(*structure.unflatten(merged))
+
+            return jax.lax.map(one, [v if f else None for v, f in zip(leaves, flags, strict=True)])
+
+        result = kernel(each_member)(*jax.tree.leaves(args))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return functools.wraps(function)(call)
+
+
+def on_cpu(sequential: Callable[..., T], parallel: Callable[..., T], *args: Any) -> T:
+    """`sequential(*args)` on a CPU. An accelerator needs wide operations, and gets `parallel`."""
+    return jax.lax.platform_dependent(*args, cpu=sequential, default=parallel)

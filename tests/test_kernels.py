@@ -1,0 +1,31 @@
+"""Kernels compile whole, and batch as any function does."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfb._kernels import kernel
+
+
+@kernel
+def floored_sums(values, floor):
+    return jax.lax.scan(lambda total, v: (jnp.maximum(total + v, floor),) * 2, floor, values)[1]
+
+
+def test_a_kernel_batches_over_any_argument():
+    values, floors = np.random.default_rng(0).normal(size=(3, 500)), np.array([-2.0, 0.0])
+    found = jax.vmap(jax.vmap(floored_sums, (0, None)), (None, 0))(values, floors)
+    sums = values.cumsum(axis=1)
+    above_floor = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)
+    np.testing.assert_allclose(found, floors[:, None, None] + above_floor, atol=1e-12)
+
+
+def test_xla_keeps_a_kernel_in_one_piece():
+    def smooth(values):
+        return jax.lax.fori_loop(0, 9, lambda _, v: v + jnp.roll(v, 1), values)
+
+    def program(function):
+        return jax.jit(function).lower(np.ones(5000)).compile().as_text()
+
+    assert "xla_cpu_small_call" in program(kernel(smooth))
+    assert "xla_cpu_small_call" not in program(smooth)
