@@ -22,13 +22,18 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     XLA leaves sums, matrix products, sorts and scatters to libraries that a kernel cannot call. So
     `function` may hold only entrywise operations, slices, gathers, `dynamic_update_slice`, loops
-    and branches. It cannot be differentiated, and must not return an argument unchanged.
+    and branches. It cannot be differentiated.
     """
+
+    @jax.jit
+    def whole(*args: Any) -> tuple[T, Any]:
+        # XLA aborts on a kernel with an argument that nothing uses, so all are handed back.
+        return jax.lax.optimization_barrier((function(*args), args))
 
     @custom_vmap
     def call(*args: Any) -> T:
-        result = jax.jit(function)(*args)
-        return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)  # pyright: ignore
+        marked = set_xla_metadata(whole(*args), xla_cpu_small_call=True, inlineable=False)
+        return jax.lax.optimization_barrier(marked)[0]  # pyright: ignore[reportIndexIssue]
 
     @call.def_vmap
     def _(_size: int, batched: Any, *args: Any) -> tuple[T, Any]:

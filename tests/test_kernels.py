@@ -29,3 +29,14 @@ def test_xla_keeps_a_kernel_in_one_piece():
 
     assert "xla_cpu_small_call" in program(kernel(smooth))
     assert "xla_cpu_small_call" not in program(smooth)
+
+
+def test_a_kernel_may_ignore_an_argument():
+    @kernel
+    def first(used, _, empty):
+        return jax.lax.fori_loop(0, 0, lambda _, v: v + empty.sum(), used) + 1
+
+    def count(start):
+        return jax.lax.while_loop(lambda v: v < 3, lambda v: first(v, 2 * v, jnp.ones(0)), start)
+
+    assert jax.jit(count)(0.0) == 3
