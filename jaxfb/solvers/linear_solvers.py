@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _krylov, _staging, _tree
+from jaxfb._cholesky import solve_definite
 from jaxfb._krylov import LinearMap
 from jaxfb._tree import Flag, Scalar
 from jaxfb.solvers.inertia import Count
@@ -20,8 +20,8 @@ Vector = Float[Array, " n"]
 
 class AbstractLinearSolver(eqx.Module):
     @abc.abstractmethod
-    def factorised(self, matrix: Matrix, b: Vector) -> Vector:
-        """Solves with a dense matrix."""
+    def factorised(self, matrix: Matrix, b: Vector, size: Count) -> Vector:
+        """Solves with a dense matrix, which from `size` on is diagonal, as `b` is zero."""
 
     @abc.abstractmethod
     def matrix_free(
@@ -43,16 +43,17 @@ class Damped(AbstractLinearSolver):
     rtol: Scalar
     max_steps: Count
 
-    def factorised(self, matrix: Matrix, b: Vector) -> Vector:
+    def factorised(self, matrix: Matrix, b: Vector, size: Count) -> Vector:
         balanced, scale = _balance(matrix)
         identity = jnp.eye(len(b), dtype=b.dtype)
 
         def attempt(state: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
             damping = state[1]
-            return _cholesky_solve(balanced + damping * identity, scale * b), 100 * damping
+            damped = balanced + damping * identity
+            return solve_definite(damped, (scale * b)[None], size)[0], 100 * damping
 
         def failed(state: tuple[Vector, Scalar]) -> Flag:
-            return ~_tree.all_finite(state[0]) & (state[1] < 1)
+            return ~jnp.isfinite(state[0][0]) & (state[1] < 1)
 
         start = jnp.full_like(b, jnp.nan), _tree.as_real(4 * _tree.eps(b), b)
         return scale * jax.lax.while_loop(failed, attempt, start)[0]
@@ -66,12 +67,12 @@ class Damped(AbstractLinearSolver):
 class LeastNorm(AbstractLinearSolver):
     """For derivatives: the pseudo-inverse, or NaN if an iteration cannot reach it."""
 
-    def factorised(self, matrix: Matrix, b: Vector) -> Vector:
+    def factorised(self, matrix: Matrix, b: Vector, size: Count) -> Vector:
         balanced, scale = _balance(matrix)
-        probe = _tree.random_like(b)
-        x, inverse_probe = _cholesky_solve(balanced, jnp.stack([scale * b, probe], axis=1)).T
+        probe = jnp.where(jnp.arange(len(b), dtype=size.dtype) < size, _tree.random_like(b), 0)
+        x, inverse_probe = solve_definite(balanced, jnp.stack([scale * b, probe]), size)
         # One step of inverse iteration reveals a null direction, which the pivots may not.
-        regular = 64 * len(b) * _tree.eps(b) * _tree.norm(inverse_probe) < _tree.norm(probe)
+        regular = 64 * len(b) * _tree.eps(b) * _tree.norm(inverse_probe) <= _tree.norm(probe)
         return _staging.when(~regular, lambda _: _pseudo_solve(balanced, scale, b), scale * x)
 
     def matrix_free(
@@ -98,11 +99,6 @@ def _balance(matrix: Matrix) -> tuple[Matrix, Vector]:
     diagonal = jnp.diagonal(matrix)
     scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, _tree.unit(diagonal)))
     return scale[:, None] * matrix * scale[None, :], scale
-
-
-def _cholesky_solve(matrix: Matrix, b: Array) -> Array:
-    # The transpose is the same matrix, already in LAPACK's column-major order.
-    return cho_solve((jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), b)
 
 
 def _pseudo_solve(balanced: Matrix, scale: Vector, b: Vector) -> Vector:

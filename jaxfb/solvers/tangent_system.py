@@ -69,8 +69,6 @@ def _row_sizes(hessian: AbstractRowHessian, n: int, polyhedral: bool) -> list[in
         sizes.append(max(2 * sizes[-1], 128))
     if not polyhedral or rank < hessian.max_rank:
         sizes.append(max(2 * sizes[-1], hessian.max_rank))
-    # From 128 up LAPACK wakes its threads, which at that size costs more than the work.
-    sizes = [120 if size == 128 else size for size in sizes]
     return [size for size in sizes if size < 0.8 * n] + [n]
 
 
@@ -123,7 +121,8 @@ def _factorised(
     padding = _tree.unit(jnp.diagonal(matrix)) * jnp.eye(len(b), dtype=b.dtype)
     padded = jnp.where(active[:, None] & active[None, :], matrix, 0)
     padded = jnp.where(active[:, None], padded, padding)
-    return jnp.where(active, solver.factorised(padded, jnp.where(active, b, 0)), 0)
+    size = jnp.max(jnp.where(active, jnp.arange(1, len(b) + 1, dtype=jnp.int32), 0))
+    return jnp.where(active, solver.factorised(padded, jnp.where(active, b, 0), size), 0)
 
 
 def _matrix_free(system: TangentSystem, b: PyTree, solver: AbstractLinearSolver) -> PyTree:
