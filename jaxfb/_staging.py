@@ -39,29 +39,52 @@ def join_arrays(arrays: Sequence[Any], skeleton: tuple[Any, ...]) -> PyTree:
     return structure.unflatten(o if a is None else a for a, o in zip(arrays, others, strict=True))
 
 
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap`, `grad` or other transformation encloses this call."""
+    return get_opaque_trace_state() == _NO_TRACE
+
+
 def jit(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` with every argument that is not an array held static. Outputs must be arrays.
 
     `equinox.filter_jit` does this too, but its dispatch takes longer than a small solve.
     """
-
-    def staged(arrays: list[Any], skeleton: tuple[Any, ...]) -> T:
-        return function(*join_arrays(arrays, skeleton))
-
-    staged.__name__ = function.__name__
-    nested = jax.jit(staged, static_argnums=1)
-
-    @functools.cache
-    def outermost() -> Callable[..., T]:
-        return jax.jit(staged, static_argnums=1, compiler_options=quick_compilation())
+    staged = _staged(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        # Only the outermost `jit` may carry options.
-        compiled = outermost() if get_opaque_trace_state() == _NO_TRACE else nested
-        return compiled(*split_arrays(args))
+        return staged(is_eager())(*split_arrays(args))
 
     return call
+
+
+def ahead_of_time(function: Callable[..., T]) -> Callable[..., tuple[Callable[..., T], T]]:
+    """As `jit`, but a call gives the program for arguments like these, and its outputs' shapes.
+
+    The program traces nothing, so any thread can run it.
+    """
+    staged = _staged(function)
+
+    def compile_for(*args: Any) -> tuple[Callable[..., T], T]:
+        program = staged(True).lower(*split_arrays(args)).compile()
+        return lambda *args: program(split_arrays(args)[0]), program.out_info
+
+    return compile_for
+
+
+def _staged(function: Callable[..., Any]) -> Callable[[bool], Any]:
+    def of_parts(arrays: list[Any], skeleton: tuple[Any, ...]) -> Any:
+        return function(*join_arrays(arrays, skeleton))
+
+    of_parts.__name__ = function.__name__
+
+    @functools.cache
+    def jitted(outermost: bool) -> Any:
+        # Only the outermost `jit` may carry options.
+        options = quick_compilation() if outermost else None
+        return jax.jit(of_parts, static_argnums=1, compiler_options=options)
+
+    return jitted
 
 
 @functools.cache
@@ -106,32 +129,36 @@ def _batch_max_rule(_size: int, _batched: Any, values: Array) -> tuple[Array, bo
     return batch_max(jnp.max(values, initial=0)), False
 
 
+def batch_any(flag: Flag) -> Flag:
+    """`flag` itself, or whether it holds for any member under `vmap`."""
+    return batch_max(flag.astype(jnp.int32)) > 0
+
+
 def when(condition: Flag, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, else `value`."""
     return jax.lax.cond(
-        batch_max(condition.astype(jnp.int32)) > 0,
+        batch_any(condition),
         lambda: _tree.where(condition, update(value), value),
         lambda: value,
     )
 
 
-def batched_leaves(function: Callable[..., PyTree], in_axes: Any, *args: Any) -> list[bool]:
-    """For each output leaf of `vmap(function, in_axes)(*args)`, whether members differ in it."""
+def batched_shapes(function: Callable[..., PyTree], in_axes: Any, *args: Any) -> PyTree:
+    """The output shapes of `vmap(function, in_axes)(*args)`, with `None` where members agree."""
     found: list[bool] = []
 
     @custom_vmap
-    def probe(leaves: list[Any]) -> list[Any]:
-        return leaves
+    def probe(tree: PyTree) -> PyTree:
+        return tree
 
     @probe.def_vmap
-    def _(_size: int, batched: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
-        found.extend(batched[0])
-        return leaves, batched[0]
+    def _(_size: int, batched: Any, tree: PyTree) -> tuple[PyTree, Any]:
+        found.extend(jax.tree.leaves(batched))
+        return tree, batched[0]
 
-    shapes = jax.eval_shape(
-        jax.vmap(lambda *a: probe(jax.tree.leaves(function(*a))), in_axes), *args
-    )
-    return found or [False] * len(shapes)
+    shapes = jax.eval_shape(jax.vmap(lambda *a: probe(function(*a)), in_axes), *args)
+    differs = iter(found)
+    return jax.tree.map(lambda shape: shape if next(differs, False) else None, shapes)
 
 
 def rung_for(needed: Integer[Array, ""], sizes: Sequence[Any]) -> Integer[Array, ""]:

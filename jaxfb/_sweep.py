@@ -1,26 +1,22 @@
 """Many related problems at once."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
-from jaxfb import _inputs, _progress, _staging, _tree
-from jaxfb._functions import UserFunction, user_function
-from jaxfb._task import check_options, check_type, make_task, staged
-from jaxfb.derivatives.implicit import differentiable
-from jaxfb.solvers import batch, driver
-from jaxfb.solvers.driver import Task
-from jaxfb.solvers.hybrid import Hybrid
+from jaxfb import _inputs, _members, _progress, _staging, _threads
+from jaxfb._functions import user_function
+from jaxfb._members import Family
+from jaxfb._task import check_options, check_type
 from jaxfb.solvers.solution import Solution
 
-_MAX_CHUNK = 1024
-_CHUNK_BYTES = 2**28
+_MIN_CHUNK, _MAX_CHUNK = 8, 1024
+_NEIGHBOURS = 64
 
 
 def sweep(
@@ -39,7 +35,8 @@ def sweep(
 
     What depends on `args` alone is stored and computed once, and finished members cost no more
     time. It never raises for a member: each has its own `status`. It works under `jit`, and is
-    differentiable in `params` and `args`.
+    differentiable in `params` and `args`. Called outside `jit`, `vmap` and `grad`, it uses every
+    core of a CPU.
 
     Args:
         problem: Returns `(loss, regularizer)` or `(loss, regularizer, solver)`. A new function
@@ -49,8 +46,8 @@ def sweep(
         x0: Where every member starts.
         tol: As in `solve`.
         max_steps: As in `solve`.
-        chunk_size: How many members a device holds at once. By default at most 1024, and fewer if
-            they would need more than about 256 MiB.
+        chunk_size: How many members a device holds at once. By default at most 1024 for each core
+            in use, and fewer if they would need more than about 256 MiB.
         mesh: Spreads the members over all its devices, which exchange nothing while they work.
         progress: Whether to show a progress bar.
 
@@ -64,7 +61,7 @@ def sweep(
         >>> solutions.x.round(12).tolist()
         [[1.0, 1.0], [0.0, 0.5], [0.0, 0.0]]
     """
-    params, size = _members(params)
+    params, size = _checked_params(params)
     if mesh is not None:
         check_type("mesh", mesh, Mesh, "jax.sharding.Mesh(jax.devices(), 'members')")
         mesh = Mesh(mesh.devices.ravel(), "members")
@@ -72,109 +69,97 @@ def sweep(
         chunk_size = _inputs.count("chunk_size", chunk_size, minimum=1)
     options = check_options(x0, tol, max_steps)
     args = jax.tree.map(_as_data, args, is_leaf=_inputs.is_number_list)
+    family = Family(user_function("problem", problem, "param", "args"), args, options)
+    if mesh is None and _staging.is_eager() and jax.default_backend() == "cpu":
+        return _on_threads(family, params, size, chunk_size, bool(progress))
     padded = _similar_size(size)
-    solutions = _sweep(
-        user_function("problem", problem, "param", "args"),
-        jax.tree.map(lambda leaf: _pad(leaf, padded), params),
-        np.int32(size),
-        (args, options),
-        chunk_size,
-        mesh,
-        bool(progress),
-    )
+    params = jax.tree.map(lambda leaf: _pad(leaf, padded), params)
+    solutions = _in_one_program(family, params, np.int32(size), chunk_size, mesh, bool(progress))
     return solutions if padded == size else _first(solutions, size)
 
 
+def _on_threads(
+    family: Family, params: PyTree, size: int, held: int | None, progress: bool
+) -> Solution:
+    params = jax.tree.map(np.asarray, params)
+    prepared, room = _survey(family, _take(params, slice(1)))
+    family = family._replace(prepared=prepared)
+    held = min(held or int(room), _similar_size(size))
+    workers = min(_threads.cores(), max(held // _MIN_CHUNK, 1))
+    chunk_size = min(held // workers, _MAX_CHUNK)
+    chunks = _dealt(workers * -(-size // (workers * chunk_size)), chunk_size)
+
+    def inputs(indices: np.ndarray) -> tuple[Family, PyTree, np.ndarray]:
+        return family, _take(params, np.minimum(indices, size - 1)), indices < size
+
+    def watch(count: int) -> None:
+        if progress:
+            _progress.add("sweep", count, size)
+
+    solve, like = _compile_chunk(*inputs(chunks[0]))
+    return _threads.gather_chunks(
+        lambda indices: solve(*inputs(indices)), list(chunks), like, size, workers, watch
+    )
+
+
 @_staging.jit
-def _sweep(
-    problem: UserFunction,
+def _survey(family: Family, params: PyTree) -> tuple[Any, Array]:
+    return _members.shared_preparation(family, params), jnp.int32(_members.room(family, params))
+
+
+_compile_chunk = _staging.ahead_of_time(_members.solve_chunk)
+
+
+@_staging.jit
+def _in_one_program(
+    family: Family,
     params: PyTree,
     size: Array,
-    shared: Any,
-    chunk_size: int | None,
+    held: int | None,
     mesh: Mesh | None,
     progress: bool,
 ) -> Solution:
-    arrays, skeleton = _staging.split_arrays((problem, shared))
     padded, devices = len(jax.tree.leaves(params)[0]), 1 if mesh is None else mesh.size
     per_device = -(-padded // devices)
-    chunk_size = chunk_size or _default_chunk(problem, params, shared)
-    chunks = -(-per_device // chunk_size)
-    chunk_size = -(-per_device // chunks)
+    turns = -(-per_device // (held or min(_members.room(family, params), _MAX_CHUNK)))
+    chunks = _dealt(devices * turns, -(-per_device // turns))
+    family = family._replace(prepared=_members.shared_preparation(family, params))
+    arrays, skeleton = _staging.split_arrays(family)
 
     def on_device(members: PyTree, arrays: list[Any], size: Array) -> Solution:
-        problem, shared = _staging.join_arrays(arrays, skeleton)
-
-        def task_of(param: PyTree, is_real: Array) -> Task:
-            task = _task(problem, param, shared)
-            # A negative budget is refused before the first step, so padding takes no time.
-            budget = jnp.where(is_real, task.limits.max_steps, -1)
-            return task._replace(limits=task.limits._replace(max_steps=budget))
-
-        members = jax.tree.map(lambda v: v.reshape(chunks, chunk_size, *v.shape[1:]), members)
-        prepared = _shared_preparation(task_of, *jax.tree.map(lambda v: v[0], members))
-
-        def solve_member(param: PyTree, is_real: Array) -> Solution:
-            task = task_of(param, is_real)._replace(prepared=prepared)
-            return differentiable(task, run=batch.run)[0]
-
-        def solve_chunk(chunk: tuple[PyTree, Array]) -> Solution:
-            solutions = jax.vmap(solve_member)(*chunk)
+        def solve(chunk: tuple[PyTree, Array]) -> Solution:
+            solutions = _members.solve_chunk(_staging.join_arrays(arrays, skeleton), *chunk)
             if progress:
                 _progress.add("sweep", jnp.sum(chunk[1]), size)
             return solutions
 
-        solutions = jax.lax.map(solve_chunk, members)
-        return jax.tree.map(lambda v: v.reshape(chunks * chunk_size, *v.shape[2:]), solutions)
+        return jax.lax.map(solve, members)
 
-    # Members are dealt out in turn, since neighbours tend to be equally hard.
-    order = np.arange(devices * chunks * chunk_size, dtype=np.int32).reshape(-1, devices).T.ravel()
-    members = jax.tree.map(lambda v: v[np.minimum(order, padded - 1)], params), size > order
-    if mesh is None:
-        return jax.tree.map(lambda v: v[:padded], on_device(members, arrays, size))
-    split, whole = PartitionSpec("members"), PartitionSpec()
-    solutions = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
-    )(members, arrays, size)
-    return jax.tree.map(lambda v: v[np.argsort(order)[:padded]], solutions)
+    run, split, whole = on_device, PartitionSpec("members"), PartitionSpec()
+    if mesh is not None:
+        specs = {"in_specs": (split, whole, whole), "out_specs": split}
+        run = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
+    members = _take(params, np.minimum(chunks, padded - 1)), size > chunks
+    places = np.divmod(np.argsort(chunks.ravel())[:padded], chunks.shape[1])
+    return _take(run(members, arrays, size), places)
 
 
-def _task(problem: UserFunction, param: PyTree, shared: Any) -> Task:
-    args, options = shared
-    parts = problem(param, args)
-    if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
-        raise TypeError("`problem` must return (loss, regularizer) or (loss, regularizer, solver).")
-    loss, regularizer, solver = (*parts, Hybrid())[:3]
-    return staged(make_task(loss, regularizer, solver, *options))
+def _dealt(count: int, size: int) -> Int[np.ndarray, "count size"]:
+    """The members of `count` chunks of one `size`.
+
+    Neighbours tend to be equally hard. So a few stay together, to finish together, and these runs
+    are dealt out in turn, so that all chunks take about as long.
+    """
+    run = math.gcd(max(size // 4, 1), size, _NEIGHBOURS)
+    members = np.arange(count * size, dtype=np.int32).reshape(-1, count, run)
+    return members.swapaxes(0, 1).reshape(count, size)
 
 
-def _shared_preparation(task_of: Callable[..., Task], *members: PyTree) -> Any:
-    """`Task.prepared`, if it is the same for all members, so that all chunks can share it."""
-
-    def prepare(*member: PyTree) -> Any:
-        return driver.with_prepared(task_of(*member)).prepared
-
-    if any(_staging.batched_leaves(prepare, 0, *members)):
-        return None
-    return prepare(*jax.tree.map(lambda v: v[0], members))
+def _take(tree: PyTree, indices: Any) -> PyTree:
+    return jax.tree.map(lambda v: v[indices], tree)
 
 
-def _default_chunk(problem: UserFunction, params: PyTree, shared: Any) -> int:
-    """From the arrays that a member has to itself, and a few dozen copies of x."""
-
-    def own_arrays(param: PyTree) -> Any:
-        task = _task(problem, param, shared)
-        return _staging.split_arrays(task)[0], [task.loss.as_point("x0", task.x0)] * 32
-
-    first = jax.tree.map(lambda v: v[:1], params)
-    arrays, copies = jax.eval_shape(jax.vmap(own_arrays), first)
-    own = _staging.batched_leaves(lambda p: own_arrays(p)[0], 0, first)
-    held = [leaf for leaf, is_own in zip(jax.tree.leaves(arrays), own, strict=True) if is_own]
-    member_bytes = _tree.size([held, held, copies]) * _tree.dtype(copies).itemsize
-    return max(min(_CHUNK_BYTES // member_bytes, _MAX_CHUNK), 1)
-
-
-def _members(params: Any) -> tuple[PyTree, int]:
+def _checked_params(params: Any) -> tuple[PyTree, int]:
     params = jax.tree.map(
         lambda v: _inputs.numeric("params", v), params, is_leaf=_inputs.is_number_list
     )
@@ -188,7 +173,7 @@ def _members(params: Any) -> tuple[PyTree, int]:
 
 def _similar_size(size: int) -> int:
     """`size` rounded up to a power of two, or past 1024 to three binary digits."""
-    unit = 2 ** math.ceil(math.log2(max(size, 8))) // (1 if size <= _MAX_CHUNK else 8)
+    unit = 2 ** math.ceil(math.log2(max(size, _MIN_CHUNK))) // (1 if size <= _MAX_CHUNK else 8)
     return -(-size // unit) * unit
 
 
@@ -210,4 +195,4 @@ def _as_data(leaf: Any) -> Any:
 
 @_staging.jit
 def _first(solutions: Solution, size: int) -> Solution:
-    return jax.tree.map(lambda v: v[:size], solutions)
+    return _take(solutions, slice(size))

@@ -121,7 +121,8 @@ class GramHessian(AbstractRowHessian):
     rank_bound: int = eqx.field(static=True)
 
     def __call__(self, v: Array) -> Array:
-        return _tree.matmul(self.gram, v)
+        # From the left, `vmap` leaves the members on the first axis, and transposes nothing.
+        return jnp.conj(_tree.matmul(jnp.conj(v).T, self.gram)).T
 
     def rounded(self) -> Rounded:
         gram, factor = _tree.rounded(self.gram)

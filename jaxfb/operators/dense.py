@@ -68,8 +68,9 @@ class Dense(AbstractDenseMatrix):
         return _tree.matmul(jnp.conj(columns), weighted.T)
 
     def _multiply(self, v: Array, from_left: bool) -> Array:
-        # XLA multiplies from the left without transposing the matrix.
-        return _tree.matmul(v.T, self.matrix).T if from_left else _tree.matmul(self.matrix, v)
+        # With `v` first, neither XLA nor `vmap` transposes anything.
+        axes = ((0,), (0 if from_left else 1,))
+        return jnp.tensordot(v, self.matrix, axes, precision=jax.lax.Precision.HIGHEST).T
 
 
 def dense(name: str, A: np.ndarray | Array, dtype: np.dtype) -> Dense:

@@ -47,9 +47,8 @@ def _serve(size: int, axes: list[int | None], arrays: list[Any], skeleton: Any) 
         return leaves, state
 
     # Whatever comes from shared data alone stays unbatched, and so is computed and stored once.
-    own = iter(_staging.batched_leaves(lambda a: begin(a)[0], (axes,), arrays))
-    example = jax.eval_shape(jax.vmap(begin, (axes,)), arrays)[0]
-    context_axes = [0 if leaf is not None and next(own) else None for leaf in example]
+    own = _staging.batched_shapes(lambda a: begin(a)[0], (axes,), arrays)
+    context_axes = [None if shape is None else 0 for shape in own]
     context, states = jax.vmap(begin, (axes,), (context_axes, 0))(arrays)
     width = min(size, _lanes(_tree.size(states.assessment.at.x) // max(size, 1)))
 

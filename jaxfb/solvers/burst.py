@@ -1,5 +1,6 @@
 """A run of inertial steps that adapts its own step and ends when the manifold stands still."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +16,11 @@ from jaxfb.solvers.iteration import (
     PROX_ACCURACY,
     Iterate,
     Setting,
+    Trial,
     advance,
     first_iterate,
     measure,
+    noise_floor,
     restarted,
 )
 from jaxfb.solvers.models import QuadraticModel
@@ -26,6 +29,8 @@ from jaxfb.solvers.models import QuadraticModel
 # a few steps later, so only the last of each stride is measured.
 _STRIDE = 4
 _BOOST_DECAY = 0.8
+
+_Verdict = tuple[Scalar, Scalar, Flag]
 
 
 class Plan(NamedTuple):
@@ -76,22 +81,28 @@ def run_burst(setting: Setting, x: PyTree, manifold: Any, last: Progress, plan: 
         return (run.iterate.k < plan.max_steps) & ~is_settled(run) & has_step(run.iterate)
 
     def take_stride(run: _Run) -> _Run:
-        now = run.iterate
+        now, going = run.iterate, unfinished(run)
         # The smallest budget left in a batch sets the stride, so that it is the same for all.
-        cut = jnp.where(unfinished(run), stride - (plan.max_steps - now.k), 0)
+        cut = jnp.where(going, stride - (plan.max_steps - now.k), 0)
         steps = stride - jnp.maximum(_staging.batch_max(cut), 0)
         boost = 1.0
         if plan.boost is not None:
             boost = jnp.maximum(plan.boost * _BOOST_DECAY ** (now.k + 2).astype(beta.dtype), 1)
         boosted = setting._replace(strength=boost * setting.strength)
-        following = _stride(boosted, now, steps, stride > 1)
+        following = _adapt(now, _stride(boosted, now, steps, floor), going, stride > 1)
         same = following.manifold.same_as(now.manifold) & (boost == 1)
         first_pull = jnp.where(run.first_pull == 0, following.pull, run.first_pull)
         first_pull = jnp.where((boost == 1) & (following.k > now.k), first_pull, run.first_pull)
         return _Run(following, jnp.where(same, run.changed_at, following.k), first_pull)
 
-    start = _Run(first_iterate(setting, x, beta, None, pull, manifold), jnp.int32(0), 0 * pull)
-    run = jax.lax.while_loop(unfinished, take_stride, start)
+    first = first_iterate(setting, x, beta, None, pull, manifold)
+    floor = noise_floor(setting, first)
+    # `_adapt` holds finished members still, which spares `vmap` a second pass over the state.
+    run = jax.lax.while_loop(
+        lambda run: _staging.batch_any(unfinished(run)),
+        take_stride,
+        _Run(first, jnp.int32(0), 0 * pull),
+    )
     end = run.iterate
     return Burst(
         manifold=end.manifold,
@@ -104,32 +115,42 @@ def run_burst(setting: Setting, x: PyTree, manifold: Any, last: Progress, plan: 
     )
 
 
-def _stride(setting: Setting, start: Iterate, steps: Count, is_quadratic: bool) -> Iterate:
-    """Some steps with a = b = k/(k + 1), then a restart and a new β as the last one calls for."""
+def _stride(setting: Setting, start: Iterate, steps: Count, floor: Scalar) -> Trial:
+    """Some steps with a = b = k/(k + 1), of which the last is measured."""
     one = jnp.ones_like(start.beta)
 
-    def step(i: Count, state: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
-        now, verdict = state
+    def step(now: Iterate) -> tuple[Iterate, Callable[[], _Verdict]]:
+        now = now._replace(x=now.manifold.point)
         a = 1 - one / (now.age + 1).astype(one.dtype)
         following = advance(setting, now, a, a, one)
 
-        def judge() -> tuple[Scalar, Scalar, Flag]:
-            trial = measure(setting, now, following, a, a)
+        def judge() -> _Verdict:
+            trial = measure(setting, now, following, a, a, floor)
             return trial.iterate.pull, trial.load, trial.overshot
 
-        if not is_quadratic:
-            return following, judge()
-        return following, jax.lax.cond(i == steps - 1, judge, lambda: verdict)
+        # The manifold holds x too, and a loop would copy it at every step.
+        return following._replace(x=None), judge
 
-    state = start, (one, one, jnp.array(False))
-    if is_quadratic:
-        end, (pull, load, overshot) = jax.lax.fori_loop(jnp.int32(0), steps, step, state)
+    def step_and_judge(i: Count, state: tuple[Iterate, _Verdict]) -> tuple[Iterate, _Verdict]:
+        following, judge = step(state[0])
+        return following, jax.lax.cond(i == steps - 1, judge, lambda: state[1])
+
+    if isinstance(setting.field, QuadraticModel):
+        state = start._replace(x=None), (one, one, jnp.array(False))
+        end, (pull, load, overshot) = jax.lax.fori_loop(jnp.int32(0), steps, step_and_judge, state)
     else:
-        end, (pull, load, overshot) = step(steps, state)
+        end, judge = step(start)
+        pull, load, overshot = judge()
+    return Trial(end._replace(x=end.manifold.point, pull=pull), load, overshot)
+
+
+def _adapt(start: Iterate, trial: Trial, going: Flag, is_quadratic: bool) -> Iterate:
+    """The end of a stride if it passes, else its start; restarted and with a new β as need be."""
+    end, load, overshot = trial
     # A quadratic forgives a few steps that are somewhat too long; nothing else is known to.
-    kept = load <= (2.5 if is_quadratic else 1)
+    kept = going & (load <= (2.5 if is_quadratic else 1))
     growth = jnp.where(load < 0.5, 1.2 if is_quadratic else 1.05, 1)
     shrink = jnp.where(jnp.isnan(load), 0.1, jnp.clip(1 / load, 1e-3, 1 if is_quadratic else 0.7))
-    result = _tree.where(kept, end._replace(pull=pull), start)
-    result = restarted(result, jnp.where(kept, overshot, jnp.isnan(load)))
-    return result._replace(beta=start.beta * jnp.where(load <= 1, growth, shrink))
+    factor = jnp.where(going, jnp.where(load <= 1, growth, shrink), 1)
+    result = restarted(_tree.where(kept, end, start), jnp.where(kept, overshot, jnp.isnan(load)))
+    return result._replace(beta=start.beta * factor)

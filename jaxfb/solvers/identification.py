@@ -16,9 +16,7 @@ from jaxfb.solvers.backward import structure_of
 from jaxfb.solvers.base import Progress
 from jaxfb.solvers.burst import Burst, Plan, run_burst
 from jaxfb.solvers.duality import penalised_part
-from jaxfb.solvers.iteration import (
-    Setting,
-)
+from jaxfb.solvers.iteration import Setting
 from jaxfb.solvers.models import QuadraticModel, cheapest, multiplied_out, step_metric
 from jaxfb.solvers.problem import Evaluation, Problem
 from jaxfb.solvers.rows import MAX_WHOLE, is_restrictable, spread
@@ -80,8 +78,8 @@ def identify(
         x = spread(choice.rows, burst.manifold.point, at.x)
         return burst._replace(manifold=structure_of(regularizer, x))
 
-    overflows = _staging.batch_max((~choice.fits & (plan.max_steps > 0)).astype(jnp.int32))
-    return jax.lax.cond(overflows > 0, on_all_rows, on_working_set, plan)
+    overflows = _staging.batch_any(~choice.fits & (plan.max_steps > 0))
+    return jax.lax.cond(overflows, on_all_rows, on_working_set, plan)
 
 
 def _boost(problem: Problem, at: Evaluation, last: Progress) -> Scalar | None:

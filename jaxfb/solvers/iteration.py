@@ -63,6 +63,11 @@ class Setting(NamedTuple):
         """The step for each entry."""
         return gamma if self.metric is None else gamma * self.metric
 
+    def force(self, gamma: Scalar, move: PyTree) -> PyTree:
+        """The force that makes `move` in one step."""
+        # Apart, the two reciprocals cost one division for each member and each shared entry.
+        return _tree.scale(1 / gamma if self.metric is None else 1 / gamma * (1 / self.metric), move)
+
 
 class Trial(NamedTuple):
     """A step, before any rule has passed it.
@@ -120,27 +125,32 @@ def advance(
     )
 
 
-def measure(setting: Setting, now: Iterate, following: Iterate, a: Scalar, b: Scalar) -> Trial:
+def noise_floor(setting: Setting, now: Iterate, b: Scalar | float = 0.0) -> Scalar:
+    """The pull that rounding errors alone give a step from near `now`."""
+    setting, now, b = _staging.stop_gradient((setting, now, b))
+    gradient = setting.field.gradient_at(_extrapolate(now.image, now.previous_image, b))
+    noise = _tree.add_scaled(now.x, -setting.scaled(now.beta), gradient)
+    noise = _tree.scale(4 * _tree.eps(now.x), noise)
+    return jnp.sqrt(_tree.dot(noise, setting.force(now.beta, noise))) / jnp.sqrt(now.beta)
+
+
+def measure(
+    setting: Setting, now: Iterate, following: Iterate, a: Scalar, b: Scalar, floor: Scalar
+) -> Trial:
     """What the step from `now` to `following` says of β, the momentum and convergence."""
     # These only steer the iteration, and have no finite derivative at a fixed point.
     setting, now, new, a, b = _staging.stop_gradient((setting, now, following, a, b))
-    image_b = _extrapolate(now.image, now.previous_image, b)
     move = _tree.sub(new.x, _extrapolate(now.x, now.previous, b))
-    lead = _tree.sub(_extrapolate(now.x, now.previous, a), new.x)
-    inverse_step = 1 / setting.scaled(now.beta)
-
-    def dot(u: PyTree, v: PyTree) -> Scalar:
-        return _tree.dot(u, _tree.scale(inverse_step, v))
-
-    energy, secant = dot(move, move), setting.field.secant(move, new.image, image_b)
+    correction = _tree.sub(new.x, _extrapolate(now.x, now.previous, a))
+    energy = _tree.dot(move, setting.force(now.beta, move))
+    secant = setting.field.secant(move, new.image, _extrapolate(now.image, now.previous_image, b))
+    pull = jnp.sqrt(energy) / jnp.sqrt(now.beta)
     # A move at rounding level measures noise: it neither fails nor invites a longer step.
-    forward = _tree.add_scaled(now.x, -1 / inverse_step, setting.field.gradient_at(image_b))
-    noise = _tree.scale(4 * _tree.eps(new.x), forward)
-    is_noise = (energy <= dot(noise, noise)) & jnp.isfinite(energy + secant)
+    is_noise = (pull <= floor) & jnp.isfinite(energy + secant)
     return Trial(
-        iterate=following._replace(pull=jnp.sqrt(energy) / jnp.sqrt(now.beta)),
+        iterate=following._replace(pull=pull),
         load=jnp.where(is_noise, 1, secant / energy),
-        overshot=dot(lead, _tree.sub(new.x, now.x)) > 0,
+        overshot=_tree.dot(_tree.sub(new.x, now.x), setting.force(now.beta, correction)) < 0,
     )
 
 
@@ -148,7 +158,8 @@ def inertial_step(
     setting: Setting, now: Iterate, a: Scalar, b: Scalar, step: Scalar, *errors: Error | None
 ) -> Trial:
     """`advance`, then `measure`."""
-    return measure(setting, now, advance(setting, now, a, b, step, *errors), a, b)
+    following = advance(setting, now, a, b, step, *errors)
+    return measure(setting, now, following, a, b, noise_floor(setting, now, b))
 
 
 def restarted(iterate: Iterate, condition: Flag) -> Iterate:
@@ -168,7 +179,7 @@ def backtrack(rule: Backtracking, now: Iterate, following: Iterate, load: Scalar
     return _tree.where(kept, following, retry)._replace(beta=now.beta * factor)
 
 
-def _extrapolate(current: PyTree, previous: PyTree, factor: Scalar) -> PyTree:
+def _extrapolate(current: PyTree, previous: PyTree, factor: Scalar | float) -> PyTree:
     return _tree.add_scaled(current, factor, _tree.sub(current, previous))
 
 
