@@ -27,11 +27,14 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     @jax.jit
     def whole(*args: Any) -> tuple[T, Any]:
-        # XLA aborts on a kernel with an argument that nothing uses, so all are handed back.
-        return jax.lax.optimization_barrier((function(*args), args))
+        # XLA aborts on a kernel with an argument that nothing uses, so each hands back an entry.
+        tokens = [leaf.ravel()[:1] for leaf in jax.tree.leaves(args)]
+        return jax.lax.optimization_barrier((function(*args), tokens))
 
     @custom_vmap
     def call(*args: Any) -> T:
+        # Else XLA would move a constant argument inside, and leave its place unused.
+        args = jax.lax.optimization_barrier(args)
         marked = set_xla_metadata(whole(*args), xla_cpu_small_call=True, inlineable=False)
         return jax.lax.optimization_barrier(marked)[0]  # pyright: ignore[reportIndexIssue]
 
