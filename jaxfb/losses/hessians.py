@@ -11,7 +11,12 @@ from jaxtyping import Array, Float, Inexact, Integer, PyTree, Shaped
 
 from jaxfb import _tree
 from jaxfb._tree import Scalar
-from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix, AbstractOperator
+from jaxfb.operators.base import (
+    AbstractDenseMatrix,
+    AbstractKnownNormal,
+    AbstractMatrix,
+    AbstractOperator,
+)
 
 
 class AbstractHessian(eqx.Module):
@@ -152,6 +157,8 @@ def along_rows(values: Shaped[Array, " n"], x: Array) -> Shaped[Array, "n ..."]:
 
 
 def _normal(operator: AbstractOperator, weights: Array | None, v: Array) -> Array:
+    if weights is None and isinstance(operator, AbstractKnownNormal):
+        return operator.normal(v)
     image = operator.apply(v)
     return operator.adjoint(image if weights is None else _tree.scale(weights, image))
 

@@ -38,6 +38,14 @@ class AbstractKnownNorm(AbstractOperator):
         """‖A‖²."""
 
 
+class AbstractKnownNormal(AbstractOperator):
+    """An operator for which AᴴA costs one product, and not two."""
+
+    @abc.abstractmethod
+    def normal(self, x: Array) -> Array:
+        """AᴴAx."""
+
+
 class AbstractMatrix(AbstractOperator):
     """An m×n operator whose columns can be taken. It maps (n,) to (m,), and (n, k) to (m, k)."""
 
