@@ -15,7 +15,6 @@ from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.hessians import AbstractHessian, ColumnHessian, OperatorHessian, along_rows
 from jaxfb.operators.base import AbstractKnownNorm, AbstractMatrix, AbstractOperator
 from jaxfb.operators.convert import as_operator
-from jaxfb.operators.mask import Selection
 
 
 class LinearData(NamedTuple):
@@ -39,10 +38,8 @@ def linear_data(
     domain = operator.domain(y.shape)
     if shape is not None and math.prod(shape) != math.prod(domain):
         raise ValueError(f"`shape` is {shape}, but `A` and `y` need {math.prod(domain)} entries.")
-    if isinstance(operator, Selection):
-        # What was not observed may hold anything, and must not count towards F(0).
-        where = np.where if _inputs.is_concrete((operator, y)) else jnp.where
-        y = where(operator.mask, y, np.asarray(has_labels, y.dtype))
+    # What was not observed may hold anything, and must not count towards F(0).
+    y = operator.observed(y, fill=np.asarray(has_labels, y.dtype))
     y = _inputs.array("y", y, _inputs.FINITE, operator.dtype)
     if weights is not None:
         weights = _inputs.array("weights", weights, _inputs.NON_NEGATIVE, _tree.real_dtype(y))

@@ -1,6 +1,7 @@
 """What a linear map must provide, and the capabilities that it may declare besides."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -28,6 +29,10 @@ class AbstractOperator(eqx.Module):
     @abc.abstractmethod
     def adjoint(self, r: Array) -> Array:
         """Aᴴr."""
+
+    def observed(self, y: Any, fill: Any) -> Any:
+        """The NumPy or JAX array `y`, with `fill` at any entries that A declares unobserved."""
+        return y
 
 
 class AbstractKnownNorm(AbstractOperator):

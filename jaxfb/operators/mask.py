@@ -72,5 +72,10 @@ class Selection(AbstractKnownNorm):
     def adjoint(self, r: Array) -> Array:
         return self.apply(r)
 
+    def observed(self, y: Any, fill: Any) -> Any:
+        # Under `jit`, NumPy keeps a concrete y open to the checks that follow.
+        where = np.where if _inputs.is_concrete((self, y)) else jnp.where
+        return where(self.mask, y, fill)
+
     def squared_norm(self) -> Scalar:
         return jnp.any(self.mask).astype(jnp.finfo(self.dtype).dtype)
