@@ -11,6 +11,7 @@ from jaxfb import _inputs, _krylov, _staging, _tree
 from jaxfb.analysis.location import check_partly_smooth, inverse_lipschitz
 from jaxfb.analysis.matrix_free import MatrixFree
 from jaxfb.analysis.spectrum import dense_sizes, least_curvature, with_maps
+from jaxfb.operators.convert import as_shape
 from jaxfb.solvers.backward import structure_of
 from jaxfb.solvers.tangent_system import TangentSystem
 
@@ -81,8 +82,7 @@ def sample_bound(norm: str, shape: Any, size: int, *, block_size: int = 1, c: fl
         >>> sample_bound("l1", 128, 8), sample_bound("nuclear", (50, 50), 5)
         (86, 1375)
     """
-    given = shape if isinstance(shape, tuple | list) else (shape,)
-    sides = [_inputs.count("shape", side, minimum=1) for side in given]
+    sides = as_shape(shape)
     n, s = math.prod(sides), _inputs.count("size", size, minimum=1)
     width = _inputs.count("block_size", block_size, minimum=1)
     if not c >= 1:

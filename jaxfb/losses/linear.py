@@ -14,7 +14,7 @@ from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.hessians import AbstractHessian, ColumnHessian, OperatorHessian, along_rows
 from jaxfb.operators.base import AbstractKnownNorm, AbstractMatrix, AbstractOperator
-from jaxfb.operators.convert import as_operator
+from jaxfb.operators.convert import as_operator, as_shape
 
 
 class LinearData(NamedTuple):
@@ -31,9 +31,7 @@ def linear_data(
 ) -> tuple[LinearData, tuple[int, ...] | None]:
     """Converts and checks a linear loss's arguments. Also gives `shape`, if it reshapes x."""
     y = _inputs.numeric("y", y)
-    if shape is not None:
-        sides = shape if np.iterable(shape) else (shape,)
-        shape = tuple(_inputs.count("shape", side, minimum=1) for side in sides)
+    shape = None if shape is None else as_shape(shape)
     operator = as_operator("A", A, bool if has_labels else y.dtype, shape)
     domain = operator.domain(y.shape)
     if shape is not None and math.prod(shape) != math.prod(domain):

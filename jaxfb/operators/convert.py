@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import lineax as lx
+import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
@@ -15,9 +16,13 @@ from jaxfb.operators.promotion import AbstractPromotable
 from jaxfb.operators.sparse_formats import from_jax, from_scipy
 
 
-def as_operator(
-    name: str, A: Any, data_dtype: Any, shape: tuple[int, ...] | None
-) -> AbstractOperator:
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """A user's `shape`: one positive integer, or a sequence of them."""
+    sides = shape if np.iterable(shape) else (shape,)
+    return tuple(_inputs.count("shape", side, minimum=1) for side in sides)
+
+
+def as_operator(name: str, A: Any, data_dtype: Any, shape: Any) -> AbstractOperator:
     """`A` as an operator, in the dtype that JAX gives it together with `data_dtype`.
 
     `shape` is that of x, where the caller knows it.
@@ -31,7 +36,7 @@ def as_operator(
     if callable(A):
         if shape is None:
             raise TypeError(f"`{name}` is a function, so `shape` must give the shape of x.")
-        return from_function(name, A, tuple(shape), _inputs.working_dtype(data_dtype))
+        return from_function(name, A, as_shape(shape), _inputs.working_dtype(data_dtype))
     return _from_matrix(name, A, data_dtype)
 
 

@@ -48,7 +48,7 @@ class GeneralizedL1(AbstractGauge):
     lam: Array
     D: AbstractOperator
 
-    def __init__(self, lam: Any, D: Any, *, shape: tuple[int, ...] | None = None) -> None:
+    def __init__(self, lam: Any, D: Any, *, shape: Any = None) -> None:
         self.lam = _inputs.real("lam", lam, _inputs.NON_NEGATIVE)
         self.D = as_operator("D", D, self.lam.dtype, shape)
         if jnp.issubdtype(self.D.dtype, jnp.complexfloating):

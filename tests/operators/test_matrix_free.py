@@ -82,6 +82,11 @@ def test_a_function_follows_its_rebound_data_without_compiling_again():
     assert (values, len(traces)) == ([1.0, 9.0], 1)
 
 
+def test_one_integer_is_a_shape_for_a_regularizer_too():
+    regularizers = [fb.GeneralizedL1(1.0, jnp.diff, shape=shape) for shape in (4, [4], (4,))]
+    assert len(set(map(jax.tree.structure, regularizers))) == 1
+
+
 def test_a_function_follows_a_rebound_python_number():
     def scale(x):
         return factor * x
