@@ -1,7 +1,7 @@
 """A linear map given as a function, whose adjoint JAX derives."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -19,10 +19,15 @@ from jaxfb.operators.promotion import require_shape
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A traced function without its arrays. Two are equal if one function traced alike twice."""
+    """A traced function without its arrays. Two are equal if one function traced alike twice.
+
+    Attributes:
+        buried: The identities of the arrays that stay inside `jaxpr`, which keeps them alive.
+    """
 
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     text: str = dataclasses.field(repr=False)
+    buried: tuple[int, ...] = dataclasses.field(repr=False)
     origin: Any = dataclasses.field(hash=False, repr=False)
     x: jax.ShapeDtypeStruct
     y_shape: tuple[int, ...]
@@ -68,7 +73,8 @@ def from_function(
         traced, y = _trace(name, function, shape, dtype)
     origin = _staging.split_arrays(function)[1]
     x = jax.ShapeDtypeStruct(shape, dtype)
-    program = Program(traced.jaxpr, str(traced.jaxpr), origin, x, y.shape)
+    buried = tuple(map(id, _buried_arrays(traced.jaxpr)))
+    program = Program(traced.jaxpr, str(traced.jaxpr), buried, origin, x, y.shape)
     constants = tuple(jnp.asarray(constant) for constant in traced.consts)
     is_finite, is_linear = _probe(program, jax.lax.stop_gradient(constants))
     if _inputs.is_concrete(is_linear) and not is_finite:
@@ -97,6 +103,16 @@ def _trace(
     if not isinstance(y, jax.ShapeDtypeStruct):
         raise TypeError(f"`{name}` must return one array, not {type(y).__name__}.")
     return traced, y
+
+
+def _buried_arrays(jaxpr: Jaxpr) -> Iterator[Any]:
+    """What the jitted functions inside `jaxpr` close over. JAX neither hoists nor prints them."""
+    for inner in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if isinstance(inner, ClosedJaxpr):
+            yield from inner.consts
+            yield from _buried_arrays(inner.jaxpr)
+        elif isinstance(inner, Jaxpr):
+            yield from _buried_arrays(inner)
 
 
 def _run(program: Program, constants: tuple[Any, ...], x: Array) -> Array:

@@ -1,5 +1,7 @@
 """Convolutions, masks and functions, against SciPy and NumPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -80,6 +82,27 @@ def test_a_function_follows_its_rebound_data_without_compiling_again():
         matrix = factor * np.eye(2)
         values.append(float(value(fb.LeastSquares(multiply, np.zeros(2), shape=2))))
     assert (values, len(traces)) == ([1.0, 9.0], 1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f, x: f(x),
+        lambda f, x: jax.checkpoint(f)(x),
+        lambda f, x: jax.lax.cond(True, f, f, x),
+    ],
+    ids=["directly", "checkpoint", "cond"],
+)
+def test_a_function_follows_a_rebound_jitted_function(call):
+    def multiply(x):
+        return call(product, x)
+
+    value = jax.jit(lambda loss: loss(jnp.ones(2)))
+    for factor in (1.0, 3.0):
+        product = jax.jit(functools.partial(jnp.matmul, factor * np.eye(2)))
+        loss, again = (fb.LeastSquares(multiply, np.zeros(2), shape=2) for _ in range(2))
+        assert value(loss) == factor**2
+        assert jax.tree.structure(loss) == jax.tree.structure(again)
 
 
 def test_one_integer_is_a_shape_for_a_regularizer_too():
