@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -39,6 +40,14 @@ def model(t):
 def test_regularizers_inside_a_model():
     loaded = eqx.tree_deserialise_leaves(STORED / "regularizers-0.1.eqx", like=model(1.0))
     assert eqx.tree_equal(loaded, model(0.5))
+
+
+def test_a_large_matrix_is_saved_as_it_was_given(tmp_path):
+    D = np.triu(np.ones((300, 300)))
+    eqx.tree_serialise_leaves(tmp_path / "saved.eqx", fb.GeneralizedL1(1.0, D))
+    like = fb.GeneralizedL1(0.0, jnp.zeros(D.shape))
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "saved.eqx", like)
+    assert loaded(np.eye(300)[0]) == np.abs(D[:, 0]).sum()
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

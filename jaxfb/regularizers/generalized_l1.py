@@ -15,7 +15,7 @@ from jaxfb.manifolds.cosupport import Cosupport
 from jaxfb.manifolds.factorised_kernel import FactorisedKernel
 from jaxfb.manifolds.iterative_kernel import IterativeKernel
 from jaxfb.manifolds.kernel import AbstractKernel, FlatMap
-from jaxfb.operators.base import AbstractMatrix, AbstractOperator
+from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix, AbstractOperator
 from jaxfb.operators.convert import as_operator
 from jaxfb.operators.dense import Dense
 from jaxfb.regularizers.base import AbstractGauge, ratio
@@ -50,7 +50,9 @@ class GeneralizedL1(AbstractGauge):
 
     def __init__(self, lam: Any, D: Any, *, shape: Any = None) -> None:
         self.lam = _inputs.real("lam", lam, _inputs.NON_NEGATIVE)
-        self.D = as_operator("D", D, self.lam.dtype, shape)
+        D = as_operator("D", D, self.lam.dtype, shape)
+        # Users save the leaves, so a matrix is held as it was given, whatever layout is faster.
+        self.D = Dense(D.array) if isinstance(D, AbstractDenseMatrix) else D
         if jnp.issubdtype(self.D.dtype, jnp.complexfloating):
             raise TypeError(f"`D` must be real, not {self.D.dtype}.")
 
@@ -143,7 +145,10 @@ class GeneralizedL1(AbstractGauge):
 
 def _whole_space(D: FlatMap, like: Array) -> AbstractKernel:
     operator = D.operator
-    if isinstance(operator, Dense) and max(operator.shape) * like.size <= _MAX_FACTORISED_ENTRIES:
+    if (
+        isinstance(operator, AbstractDenseMatrix)
+        and max(operator.shape) * like.size <= _MAX_FACTORISED_ENTRIES
+    ):
         return FactorisedKernel.whole_space(D, operator.array)
     return IterativeKernel.whole_space(D, like)
 
