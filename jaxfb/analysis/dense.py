@@ -15,7 +15,7 @@ from jaxfb.solvers.tangent_system import TangentSystem
 Matrix = Float[Array, "size size"]
 
 
-class Dense(NamedTuple):
+class DenseMaps(NamedTuple):
     """H and U, padded with zeros past the dimension of T, where `active` is false."""
 
     basis: Float[Array, "size n"]

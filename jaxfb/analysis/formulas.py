@@ -48,9 +48,8 @@ def rate(eta_min: Any, eta_max: Any, a: Any, b: Any = None) -> Float[Array, "...
         >>> spectral.rate(0.0, 0.25, [0.0, 1.0]).tolist()
         [0.25, 0.5]
     """
-    return _slowest_root(*_numbers(eta_min=eta_min, eta_max=eta_max, a=a, b=a if b is None else b))[
-        0
-    ]
+    numbers = _numbers(eta_min=eta_min, eta_max=eta_max, a=a, b=a if b is None else b)
+    return _slowest_root(*numbers).rate
 
 
 def period(eta_min: Any, eta_max: Any, a: Any, b: Any = None) -> Float[Array, "..."]:
@@ -63,9 +62,8 @@ def period(eta_min: Any, eta_max: Any, a: Any, b: Any = None) -> Float[Array, ".
         >>> spectral.period(0.0, 0.5, [0.0, 1.0]).round(9).tolist()
         [inf, 4.0]
     """
-    return _slowest_root(*_numbers(eta_min=eta_min, eta_max=eta_max, a=a, b=a if b is None else b))[
-        1
-    ]
+    numbers = _numbers(eta_min=eta_min, eta_max=eta_max, a=a, b=a if b is None else b)
+    return _slowest_root(*numbers).period
 
 
 def converges_locally(eta_min: Any, a: Any, b: Any = None) -> Bool[Array, "..."]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxfb import _inputs, _staging, _tree
-from jaxfb.analysis.dense import Dense
+from jaxfb.analysis.dense import DenseMaps
 from jaxfb.analysis.location import Location, locate
 from jaxfb.analysis.modes import slowest_by_powers
 from jaxfb.analysis.spectrum import fixed_parameters
@@ -85,7 +85,7 @@ def _linearize(
     loss: Any, location: Location, parameters: tuple[Array, Array, Array], size: int
 ) -> Linearization:
     loss, (a, b, step) = _staging.stop_gradient((loss, parameters))
-    dense = Dense.of(location.system(loss), step * location.beta, size)
+    dense = DenseMaps.of(location.system(loss), step * location.beta, size)
     matrices = dense.basis, dense.H, dense.identity - dense.H, dense.U, dense.W, dense.M(a, b)
     sound = location.is_solution & (location.manifold.dimension <= size)
     return Linearization(*(jnp.where(sound, matrix, jnp.nan) for matrix in matrices))

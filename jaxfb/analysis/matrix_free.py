@@ -18,8 +18,8 @@ _MAX_ARNOLDI_STEPS = 4096
 _MAX_ARNOLDI_ENTRIES = 2**25
 
 
-class MatrixFree(NamedTuple):
-    """Answers the same questions as `Dense`, by Lanczos' and Arnoldi's methods."""
+class MatrixFreeMaps(NamedTuple):
+    """Answers the same questions as `DenseMaps`, by Lanczos' and Arnoldi's methods."""
 
     system: TangentSystem
     gamma: Scalar
@@ -98,9 +98,8 @@ def _slowest_by_arnoldi(
     # give their modulus all the same.
     early, late = jnp.mean(end.growth.reshape(4, quarter)[2:], axis=1)
     rate = jnp.where(end.converged, end.mode.rate, jnp.exp((early + late) / 2))
-    return Mode(rate, end.mode.period), end.converged | (
-        jnp.abs(early - late) <= 0.02 * jnp.abs(late)
-    )
+    is_steady = jnp.abs(early - late) <= 0.02 * jnp.abs(late)
+    return Mode(rate, end.mode.period), end.converged | is_steady
 
 
 def _arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[Array, Array]:
@@ -115,9 +114,8 @@ def _arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[
         length = _tree.norm(new)
         is_new = length > 16 * _tree.eps(new) * _tree.norm(column)
         column = column.at[j + 1].set(jnp.where(is_new, length, 0))
-        return basis.at[j + 1].set(jnp.where(is_new, new / length, 0)), hessenberg.at[:, j].set(
-            column
-        )
+        row = jnp.where(is_new, new / length, 0)
+        return basis.at[j + 1].set(row), hessenberg.at[:, j].set(column)
 
     basis = jnp.zeros((size + 1, len(start)), start.dtype)
     basis = basis.at[0].set(start / _tree.unit(_tree.norm(start)))

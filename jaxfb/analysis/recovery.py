@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _krylov, _staging, _tree
 from jaxfb.analysis.location import check_partly_smooth, inverse_lipschitz
-from jaxfb.analysis.matrix_free import MatrixFree
+from jaxfb.analysis.matrix_free import MatrixFreeMaps
 from jaxfb.analysis.spectrum import dense_sizes, least_curvature, with_maps
 from jaxfb.operators.convert import as_shape
 from jaxfb.solvers.backward import structure_of
@@ -120,7 +120,7 @@ def _certify(loss: Any, manifold: Any, sizes: tuple[int | None, ...]) -> Recover
 
     # The curvature of R is proportional to λ, and so has no part in the limit of small noise.
     direction, solved = _krylov.conjugate_gradient(
-        MatrixFree(system, beta).H,
+        MatrixFreeMaps(system, beta).H,
         manifold.gradient(),
         16 * eps,
         jnp.where(flat.has_kernel, 0, 100 + 10 * manifold.dimension),

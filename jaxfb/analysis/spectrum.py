@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxfb import _inputs, _krylov, _staging, _tree
 from jaxfb._task import check_type
 from jaxfb._tree import Flag, Scalar
-from jaxfb.analysis.dense import Dense
+from jaxfb.analysis.dense import DenseMaps
 from jaxfb.analysis.location import Location
-from jaxfb.analysis.matrix_free import MatrixFree
+from jaxfb.analysis.matrix_free import MatrixFreeMaps
 from jaxfb.analysis.modes import Extremes, Mode, rounding_level, slowest_root
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.solvers.base import AbstractSolver
@@ -71,13 +71,15 @@ def with_maps(
     system: TangentSystem,
     gamma: Scalar,
     sizes: tuple[int | None, ...],
-    use: Callable[[Dense | MatrixFree], T],
+    use: Callable[[DenseMaps | MatrixFreeMaps], T],
 ) -> T:
     """`use` of the matrices if the tangent space fits one of `sizes`, else of the maps."""
     return _staging.smallest_fit(
         system.manifold.dimension,
         sizes,  # pyright: ignore[reportArgumentType]
-        lambda size: use(Dense.of(system, gamma, size) if size else MatrixFree(system, gamma)),
+        lambda size: use(
+            DenseMaps.of(system, gamma, size) if size else MatrixFreeMaps(system, gamma)
+        ),
     )
 
 
@@ -97,7 +99,7 @@ def spectrum(
     loss, (a, b, step) = _staging.stop_gradient((loss, parameters))
     system, gamma = location.system(loss), step * location.beta
 
-    def study(maps: Dense | MatrixFree) -> Spectrum:
+    def study(maps: DenseMaps | MatrixFreeMaps) -> Spectrum:
         flat = maps.flat_extremes(step)
         ends = flat if polyhedral else maps.curved_extremes(step)
         moves = jnp.isfinite(ends.lowest)
@@ -122,7 +124,7 @@ def spectrum(
             rate=mode.rate,
             period=mode.period,
             is_isolated=~ends.has_kernel,
-            is_matrix_free=jnp.array(isinstance(maps, MatrixFree)),
+            is_matrix_free=jnp.array(isinstance(maps, MatrixFreeMaps)),
             converged=flat.converged & ends.converged & converged,
         )
 
@@ -146,7 +148,7 @@ def _has_steady_kernel(loss: AbstractLoss, location: Location, ends: Extremes) -
     manifold, beta = location.manifold, location.beta
 
     def test(_: Flag) -> Flag:
-        H = MatrixFree(location.system(loss), beta).H
+        H = MatrixFreeMaps(location.system(loss), beta).H
         probe = manifold.project(_tree.random_like(manifold.point))
         in_range, _ = _krylov.conjugate_gradient(
             H, H(probe), _tree.eps(beta) ** 0.75, _MAX_KERNEL_PRODUCTS

@@ -59,11 +59,9 @@ class GeneralizedL1(AbstractGauge):
     def value(self, x: PyTree) -> Scalar:
         D, flat = self._map(x), x.ravel()
         terms = jnp.abs(D.apply(flat))
-        kernel, fixed = (
-            _whole_space(*_staging.stop_gradient((D, flat))),
-            jax.lax.stop_gradient(flat),
-        )
-        terms = jnp.where(kernel.vanishes(fixed), jax.lax.stop_gradient(terms), terms)
+        fixed_D, fixed = _staging.stop_gradient((D, flat))
+        vanishes = _whole_space(fixed_D, fixed).vanishes(fixed)
+        terms = jnp.where(vanishes, jax.lax.stop_gradient(terms), terms)
         return jnp.sum(self._weights(x) * terms)
 
     def identify(
@@ -72,10 +70,8 @@ class GeneralizedL1(AbstractGauge):
         lam, flat = self._weights(z), z.ravel()
         kernel, dual = _whole_space(self._map(z), flat), jnp.zeros_like(lam)
         if previous is not None:
-            kernel, dual = (
-                _tree.where(_equal(previous.kernel.D, kernel.D), previous.kernel, kernel),
-                previous.dual,
-            )
+            kernel = _tree.where(_equal(previous.kernel.D, kernel.D), previous.kernel, kernel)
+            dual = previous.dual
         point, kernel, dual = bounded_dual(flat, gamma * lam, kernel, dual, tol)
         moves = jnp.any(gamma * lam > 0)
         point = jnp.where(moves, point, flat)
