@@ -55,7 +55,8 @@ def linearize(
     the matrices' side: they are padded with zeros, and are NaN if d is larger or x is no solution.
 
     Raises:
-        ValueError: If d exceeds 2048, or the basis 2²⁶ entries. `analyze` forms no such matrix.
+        ValueError: If d exceeds 2048 or is not known exactly, or the basis exceeds 2²⁶ entries.
+            `analyze` forms no such matrix.
 
     Example:
         >>> import jaxfb as fb, jaxfb.spectral
@@ -68,6 +69,11 @@ def linearize(
     dimension, entries = location.manifold.dimension, _tree.real_size(location.manifold.point)
     if size is None and not _inputs.is_concrete(dimension):
         raise TypeError("`size` is needed under `jit` and `vmap`, where the dimension is traced.")
+    if _inputs.is_concrete(dimension) and location.manifold.dimension_is_bound:
+        raise ValueError(
+            "The manifold at `x` has no known basis, since only a bound on its dimension is known. "
+            "`jaxfb.analyze` gives the rate and the extreme eigenvalues matrix-free."
+        )
     size = int(dimension) if size is None else _inputs.count("size", size)
     if _inputs.is_concrete(dimension) and size < dimension:
         raise ValueError(f"`size` is {size}, but the manifold has dimension {dimension}.")
@@ -88,6 +94,7 @@ def _linearize(
     dense = DenseMaps.of(location.system(loss), step * location.beta, size)
     matrices = dense.basis, dense.H, dense.identity - dense.H, dense.U, dense.W, dense.M(a, b)
     sound = location.is_solution & (location.manifold.dimension <= size)
+    sound &= ~location.manifold.dimension_is_bound
     return Linearization(*(jnp.where(sound, matrix, jnp.nan) for matrix in matrices))
 
 

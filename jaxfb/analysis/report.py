@@ -35,6 +35,7 @@ class Analysis(eqx.Module):
         is_isolated: Whether F + R curves along all of T, by (RI) or by the curvature of R.
         is_matrix_free: Whether Lanczos' and Arnoldi's methods were used, or dense matrices.
         converged: False if they ran out of steps, so that α, η and the rate are estimates.
+        dimension_is_bound: Whether `dimension` is only an upper bound.
         margin_is_bound: Whether `nondegeneracy` is only a lower bound, so that 0 refutes nothing.
         beta_is_local: Whether β is 1/‖∇²F(x*)‖, because the loss knows no Lipschitz constant.
     """
@@ -54,6 +55,7 @@ class Analysis(eqx.Module):
     is_isolated: Array
     is_matrix_free: Array
     converged: Array
+    dimension_is_bound: Array
     margin_is_bound: bool = eqx.field(static=True)
     beta_is_local: bool = eqx.field(static=True)
 
@@ -160,6 +162,7 @@ def _assemble(
         is_isolated=found.is_isolated,
         is_matrix_free=found.is_matrix_free,
         converged=found.converged,
+        dimension_is_bound=location.manifold.dimension_is_bound,
         margin_is_bound=location.manifold.margin_is_bound,
         beta_is_local=beta_is_local,
     )

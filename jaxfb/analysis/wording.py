@@ -16,7 +16,7 @@ def describe(analysis: Any) -> str:
     if math.isnan(analysis.gamma):
         return "An argument of the solver is out of range, so no rate is predicted."
     rows = {
-        "Manifold": f"Dimension {analysis.dimension}.",
+        "Manifold": _dimension(analysis),
         "(ND)": _nondegeneracy(analysis),
         "(RI)": _injectivity(analysis),
         "Solution": _uniqueness(analysis),
@@ -30,6 +30,12 @@ def describe(analysis: Any) -> str:
         )
         for label, text in rows.items()
     )
+
+
+def _dimension(analysis: Any) -> str:
+    if analysis.dimension_is_bound:
+        return f"Dimension at most {analysis.dimension}: it is too costly to count."
+    return f"Dimension {analysis.dimension}."
 
 
 def _nondegeneracy(analysis: Any) -> str:

@@ -29,6 +29,11 @@ class AbstractManifold(eqx.Module):
     def dimension(self) -> Int32[Array, ""]:
         """The dimension of T."""
 
+    @property
+    def dimension_is_bound(self) -> Flag:
+        """Whether `dimension` is only an upper bound, so that `embed` gives no basis."""
+        return jnp.array(False)
+
     @abc.abstractmethod
     def project(self, v: PyTree) -> PyTree:
         """The orthogonal projection of `v` on T."""

@@ -40,6 +40,10 @@ class Cosupport(AbstractFlatManifold):
         return self.kernel.dimension
 
     @property
+    def dimension_is_bound(self) -> Flag:
+        return self.kernel.dimension_is_bound
+
+    @property
     def margin_is_bound(self) -> bool:
         return True
 

@@ -39,6 +39,10 @@ class FactorisedKernel(AbstractKernel):
     def dimension(self) -> Int32[Array, ""]:
         return len(self.right) - self.rank
 
+    @property
+    def dimension_is_bound(self) -> Flag:
+        return jnp.array(False)
+
     def is_independent(self) -> Flag:
         return self.rank == jnp.sum(self.chosen, dtype=jnp.int32)
 

@@ -56,6 +56,11 @@ class IterativeKernel(AbstractKernel):
         unconstrained = size - jnp.sum(self.chosen, dtype=jnp.int32)
         return _staging.when(~self.is_independent(), count, unconstrained)
 
+    @property
+    def dimension_is_bound(self) -> Flag:
+        is_counted = math.prod(self.D.in_shape) <= _MAX_COUNTED
+        return jnp.array(False) if is_counted else ~self.is_independent()
+
     def is_independent(self) -> Flag:
         # A dependence would hide about 1 of this vector's length from Dᵀ.
         p = self.on_chosen(_tree.random_like(self.chosen.astype(self.norm.dtype)))

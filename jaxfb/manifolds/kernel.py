@@ -52,6 +52,11 @@ class AbstractKernel(eqx.Module):
     def dimension(self) -> Int32[Array, ""]:
         """The dimension of the kernel."""
 
+    @property
+    @abc.abstractmethod
+    def dimension_is_bound(self) -> Flag:
+        """As `AbstractManifold.dimension_is_bound`."""
+
     @abc.abstractmethod
     def is_independent(self) -> Flag:
         """Whether the chosen rows are linearly independent."""

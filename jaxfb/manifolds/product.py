@@ -40,6 +40,10 @@ class Product(AbstractManifold):
         return jnp.sum(jnp.stack([part.dimension for part in self.parts]), dtype=jnp.int32)
 
     @property
+    def dimension_is_bound(self) -> Flag:
+        return jnp.any(jnp.stack([part.dimension_is_bound for part in self.parts]))
+
+    @property
     def margin_is_bound(self) -> bool:
         return any(part.margin_is_bound for part in self.parts)
 

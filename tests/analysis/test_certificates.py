@@ -1,11 +1,15 @@
 """(ND), (RI), points that are no solutions, and every kind of loss."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxfb as fb
+from jaxfb.manifolds.iterative_kernel import IterativeKernel
+from jaxfb.manifolds.kernel import FlatMap
 from tests.analysis.runs import instance, mismatch
 
 IDENTITY = np.eye(3)
@@ -159,6 +163,25 @@ def test_a_margin_that_is_only_a_bound_refutes_nothing():
 
     assert "margin at least 0.333" in report([[4, 0], [0, 0]], [[3, 1 / 3], [1 / 3, 1 / 3]])
     assert "Undecided" in report([[1, 1], [0, 0]], np.full((2, 2), 0.5))
+
+
+def test_a_dimension_that_is_only_a_bound_is_reported_as_one():
+    @jax.jit
+    def count(D, chosen):
+        flat = FlatMap(D, D.shape[1:], D.shape[:1])
+        kernel = IterativeKernel(flat, jnp.array(2.0), chosen)
+        return kernel.dimension, kernel.dimension_is_bound
+
+    # The edges of a triangle: any two are independent, and all three are not.
+    edges = np.pad([[1.0, -1, 0], [0, 1, -1], [1, 0, -1]], [(0, 0), (0, 1100)])
+    D, nullity = fb.GeneralizedL1(1.0, edges).D, 1103 - int(np.linalg.matrix_rank(edges))
+    assert count(D, np.array([True, True, False])) == (nullity, False)
+    dimension, is_bound = count(D, np.ones(3, bool))
+    assert is_bound and dimension >= nullity
+
+    exact = fb.analyze(*lasso(IDENTITY, [3, -2, 0.5]), [2.0, -1.0, 0.0])
+    assert "Dimension 2." in str(exact)
+    assert "Dimension at most 2" in str(dataclasses.replace(exact, dimension_is_bound=is_bound))
 
 
 def test_it_lowers_for_accelerators():
