@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _staging, _tree
+from jaxfb._krylov import LinearMap, conjugate_gradient
 from jaxfb._task import check_problem
 from jaxfb._tree import Scalar
 from jaxfb.losses.linear import AbstractLinearLoss
@@ -19,7 +21,9 @@ def lambda_max(loss: Any, regularizer: Any) -> Scalar:
     """The least λ at which the minimiser of F + λR has no penalised part.
 
     The regularizer's own weights are factors, so pass `L1(1.0)`. Directions that R leaves free,
-    such as the mean under total variation, are fitted first.
+    such as the mean under total variation, are fitted first. It is differentiable, except for
+    `FusedLasso`, `GeneralizedL1`, `SparseGroupL1` and the `TotalVariation` of an image, where it
+    is found by iteration: pass those problems through `jax.lax.stop_gradient`.
 
     Example:
         >>> import jaxfb as fb
@@ -67,10 +71,34 @@ def _check_linear(caller: str, loss: Any, regularizer: Any) -> None:
 
 @_staging.jit
 def _lambda_max(loss: AbstractLinearLoss, regularizer: Any) -> Scalar:
-    fitted = duality.fit_free_directions(loss, regularizer)
+    fitted = _fit_free_directions(loss, regularizer)
     force = duality.penalised_part(regularizer, -loss.gradient_at(loss.image(fitted)))
     # Rounded up, so that solving at this λ gives exact zeros.
-    return regularizer.polar(force) * (1 + 8 * _tree.eps(force))
+    threshold = regularizer.polar(force) * (1 + 8 * _tree.eps(force))
+    return jnp.where(loss.is_valid() & regularizer.is_valid(), threshold, jnp.nan)
+
+
+def _fit_free_directions(loss: AbstractLinearLoss, regularizer: Any) -> Array:
+    """The solver's own fit, differentiated through its optimality condition and not its loop."""
+    fitted = duality.fit_free_directions(*_staging.stop_gradient((loss, regularizer)))
+    free = regularizer.free_directions(fitted)
+    if free is None:
+        return fitted
+
+    def slope(flat: Array) -> Array:
+        x = free(_tree.from_real(fitted, flat))
+        return _tree.to_real(free(loss.gradient_at(loss.image(x))))
+
+    def invert(hessian: LinearMap, b: Array) -> Array:
+        # A cotangent also has a part off the free directions, which the Hessian cannot match.
+        b = _tree.to_real(free(_tree.from_real(fitted, b)))
+        return conjugate_gradient(hessian, b, _tree.eps(b) ** 0.75, 50 + 4 * b.size)[0]
+
+    def tangent_solve(hessian: LinearMap, b: Array) -> Array:
+        return jax.lax.custom_linear_solve(hessian, b, invert, symmetric=True)
+
+    root = jax.lax.custom_root(slope, _tree.to_real(fitted), lambda _, x: x, tangent_solve)
+    return _tree.from_real(fitted, root)
 
 
 @_staging.jit

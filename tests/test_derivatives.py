@@ -271,3 +271,19 @@ def test_memory_does_not_grow_with_the_step_budget():
 
     assert memory(fb.ImplicitAdjoint(), 10**6) == memory(fb.ImplicitAdjoint(), 10)
     assert memory(fb.UnrolledAdjoint(), 10**6) < 11 * memory(fb.UnrolledAdjoint(), 10**4)
+
+
+def test_lambda_max_follows_the_fit_of_the_free_directions():
+    problem = small("tv")
+    move = np.random.default_rng(0).normal(size=problem.A.shape)
+
+    def ours(t, weight):
+        loss = fb.LeastSquares(problem.A + t * move, problem.y)
+        return fb.lambda_max(loss, fb.TotalVariation(weight))
+
+    after, before = (
+        oracles.lambda_max("tv", problem.A + t * move, problem.y) for t in (1e-6, -1e-6)
+    )
+    differentiate = jax.jit(jax.value_and_grad(ours))
+    assert differentiate(0.0, 1.0)[1] == pytest.approx((after - before) / 2e-6, rel=1e-7)
+    assert np.isnan(differentiate(0.0, -1.0)[0])
