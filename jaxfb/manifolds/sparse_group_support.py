@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -18,14 +19,16 @@ class SparseGroupSupport(AbstractSupport):
     Attributes:
         groups: The manifold of the group term.
         l1: The weights λ: a scalar, or one per entry of the flattened point.
+        positive: Whether R also requires x ≥ 0.
     """
 
     groups: GroupSupport
     l1: Float[Array, "..."]
+    positive: bool = eqx.field(static=True)
 
     # Spelled out, since type checkers take the abstract `point` for a field.
-    def __init__(self, groups: GroupSupport, l1: Float[Array, "..."]) -> None:
-        self.groups, self.l1 = groups, l1
+    def __init__(self, groups: GroupSupport, l1: Float[Array, "..."], positive: bool) -> None:
+        self.groups, self.l1, self.positive = groups, l1, positive
 
     @property
     def point(self) -> PyTree:
@@ -34,7 +37,7 @@ class SparseGroupSupport(AbstractSupport):
     @property
     def entries(self) -> Support:
         """The manifold of the ℓ1 term."""
-        return Support(self.point, self.l1, positive=False)
+        return Support(self.point, self.l1, self.positive)
 
     @property
     def active(self) -> Bool[Array, " n"]:
@@ -55,7 +58,8 @@ class SparseGroupSupport(AbstractSupport):
 
     def margin(self, subgradient: PyTree) -> Scalar:
         # On a zero group ∂R is a box plus a ball, and the ball takes what the box cannot.
-        room = self.l1 - jnp.abs(_tree.flatten(subgradient))
+        flat = _tree.flatten(subgradient)
+        room = self.l1 - (flat if self.positive else jnp.abs(flat))
         of_entries = jnp.min(jnp.where(self.groups.active & ~self.entries.active, room, jnp.inf))
         return jnp.minimum(of_entries, self.groups.margin(jnp.minimum(room, 0)))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PyTree
 
@@ -26,6 +27,7 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
         l1: A scalar, or one weight per entry, shaped like x.
         group: A scalar, or one weight per group in the order of the sorted labels.
         groups: A block size, or one label per entry, as in `GroupL1`.
+        positive: Also require x ≥ 0. With `l1=0`, that is the non-negative group Lasso.
 
     Example:
         >>> import jaxfb as fb
@@ -36,11 +38,13 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
     l1: PyTree
     group: Float[Array, "..."]
     groups: AbstractPartition
+    positive: bool = eqx.field(static=True)
 
-    def __init__(self, l1: Any, group: Any, groups: Any) -> None:
+    def __init__(self, l1: Any, group: Any, groups: Any, *, positive: bool = False) -> None:
         self.l1 = _inputs.weights("l1", l1)
         self.group = _inputs.real("group", group, _inputs.NON_NEGATIVE)
         self.groups = as_partition(groups)
+        self.positive = bool(positive)
 
     def value(self, x: PyTree) -> Scalar:
         of_entries, of_groups = self._terms(x)
@@ -52,7 +56,8 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
         # Shrinking a group keeps its zeros and signs, so the two proxes compose.
         of_entries, of_groups = self._terms(z)
         support = of_entries.identify(z, gamma)
-        return SparseGroupSupport(of_groups.identify(support.point, gamma), support.lam)
+        groups = of_groups.identify(support.point, gamma)
+        return SparseGroupSupport(groups, support.lam, self.positive)
 
     def prox_on(self, manifold: SparseGroupSupport, z: PyTree, gamma: Scalar) -> PyTree:
         of_entries, of_groups = self._terms(z)
@@ -67,19 +72,23 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
 
     def scaled(self, factor: Scalar) -> "SparseGroupL1":
         l1, group = _tree.scale(factor, (self.l1, self.group))
-        return SparseGroupL1(l1, group, self.groups)
+        return SparseGroupL1(l1, group, self.groups, positive=self.positive)
 
     def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
-        l1, group = self._weights(x)
-        return unweighted(l1 + (self.groups.spread(group) if group.ndim else group))
+        return None if self.positive else unweighted(self._total_weights(x))
 
     def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
-        return jnp.max(self._group_pressure(v))
+        polar = jnp.max(self._group_pressure(v))
+        if manifold is None or not self.positive:
+            return polar
+        # As in `L1`, an entry that is only held above 0 leaves no gap that can close.
+        return jnp.where(jnp.any(self._total_weights(v) == 0), jnp.inf, polar)
 
     def restrict(self, rows: Integer[Array, " size"], x: Array) -> "SparseGroupL1":
         (l1, _), (_, of_groups) = self._weights(x), self._terms(x)
         of_groups = of_groups.restrict(rows, x)
-        return SparseGroupL1(on_rows(l1, rows, x), of_groups.lam, of_groups.groups)
+        l1 = on_rows(l1, rows, x)
+        return SparseGroupL1(l1, of_groups.lam, of_groups.groups, positive=self.positive)
 
     def pressure(self, v: Array) -> Float[Array, "..."]:
         return self.groups.spread(self._group_pressure(v)).reshape(v.shape)
@@ -92,14 +101,20 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
         l1 = _inputs.per_entry("l1", self.l1, x)
         return l1, per_group("group", self.group, self.groups, x)
 
+    def _total_weights(self, x: PyTree) -> Array:
+        """For each entry, its own weight plus that of its group."""
+        l1, group = self._weights(x)
+        return l1 + (self.groups.spread(group) if group.ndim else group)
+
     def _terms(self, x: PyTree) -> tuple[L1, GroupL1]:
         """The two terms of R, once a misfit with `x` has been reported under its own name."""
         self._weights(x)
-        return L1(self.l1), GroupL1(self.group, self.groups)
+        return L1(self.l1, positive=self.positive), GroupL1(self.group, self.groups)
 
     def _group_pressure(self, v: PyTree) -> Float[Array, " groups"]:
-        """For each group, the least t with ‖max(|v| − t·l1, 0)‖ ≤ t·group."""
-        (l1, group), force = self._weights(v), jnp.abs(_tree.flatten(v))
+        """For each group, the least t with ‖max(force − t·l1, 0)‖ ≤ t·group."""
+        (l1, group), flat = self._weights(v), _tree.flatten(v)
+        force = flat if self.positive else jnp.abs(flat)
 
         def newton(t: Float[Array, " groups"]) -> Float[Array, " groups"]:
             norms, directions = self.groups.decompose(
