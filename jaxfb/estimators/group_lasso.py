@@ -51,6 +51,9 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
     warm_start: Any = False
     ws_strategy: Any = "subdiff"
 
+    def _steps_in(self, iterations: int) -> int:
+        return iterations * _inputs.count("max_epochs", self.max_epochs, minimum=1)
+
     def _pose(self, data: Data) -> tuple[Design, Any]:
         features = data.X.shape[1]
         if isinstance(self.groups, numbers.Integral):

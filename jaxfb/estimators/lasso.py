@@ -23,6 +23,10 @@ class AbstractLasso(RegressorMixin, AbstractPenalisedModel):
     random_state: Any = None
     selection: Any = "cyclic"
 
+    def _steps_in(self, iterations: int) -> int:
+        # A few iterations still stop a fit early, and the default allows what `solve` does.
+        return iterations * min(iterations, 100)
+
     def _design(self, data: Data) -> Design:
         columns = padded_columns(data.X.shape[1])
         return Design(data.X, data.sample_weight, bool(self.fit_intercept), columns)
@@ -35,7 +39,7 @@ class Lasso(MultiOutputMixin, AbstractLasso):
     Args:
         alpha: α ≥ 0.
         fit_intercept: Whether to fit b, which is never penalised.
-        max_iter: The budget of solver steps.
+        max_iter: The solver may take `max_iter` · min(`max_iter`, 100) steps.
         tol: The relative duality gap above which a `ConvergenceWarning` is given. The solver
             itself aims for 1e-10, or for `tol` if that is smaller.
         positive: Whether to require w ≥ 0.
@@ -46,7 +50,7 @@ class Lasso(MultiOutputMixin, AbstractLasso):
         coef_: w, of shape (features,) or (targets, features). `sparse_coef_` is the same, sparse.
         intercept_: b.
         dual_gap_: A bound on the objective's distance from its minimum.
-        n_iter_: The steps taken.
+        n_iter_: The least `max_iter` that allows the steps taken.
 
     Example:
         >>> from jaxfb.estimators import Lasso

@@ -83,8 +83,8 @@ class LassoCV(AbstractLasso):
         design = self._design(data._replace(sample_weight=weights * repeats))
         centred, mean = design.centred(y)
         loss = LeastSquares(design.matrix, centred, weights=design.weights)
-        limits: Any = {"tol": self._solver_tol(), "max_steps": self._max_steps()}
-        found = path(loss, L1(1.0, positive=self.positive), self.alphas_, throw=False, **limits)
+        regularizer = L1(1.0, positive=self.positive)
+        found = path(loss, regularizer, self.alphas_, throw=False, **self._limits())
         self._check_outcome(found)
         coef, intercept = design.split(np.asarray(found.x).T)
         residuals = X[test] @ coef + (mean + intercept - y[test, None])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 
+from jaxfb import _inputs
 from jaxfb.estimators.base import Data
 from jaxfb.estimators.design import Design, padded_columns
 from jaxfb.estimators.penalised import AbstractPenalisedModel, elastic_net, strength
@@ -52,6 +53,9 @@ class SparseLogisticRegression(ClassifierMixin, AbstractPenalisedModel):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.poor_score = True  # skglm's default `alpha` leaves only the intercept.
         return tags
+
+    def _steps_in(self, iterations: int) -> int:
+        return iterations * _inputs.count("max_epochs", self.max_epochs, minimum=1)
 
     def _pose(self, data: Data) -> tuple[Design, Any]:
         columns, has_intercept = padded_columns(data.X.shape[1] + 1), bool(self.fit_intercept)

@@ -1,6 +1,7 @@
 """Models that solve one problem for each target."""
 
 import abc
+import bisect
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,17 @@ class AbstractPenalisedModel(AbstractLinearModel):
     def _pose(self, data: Data) -> tuple[Design, Any]:
         """The design, and the regularizer of its columns."""
 
-    def _steps_per_iteration(self) -> int:
-        # skglm counts outer iterations, each of which may take `max_epochs` inner ones.
-        return _inputs.count("max_epochs", getattr(self, "max_epochs", 1), minimum=1)
+    @abc.abstractmethod
+    def _steps_in(self, iterations: int) -> int:
+        """The solver steps that this many of the original estimator's iterations stand for."""
 
-    def _max_steps(self) -> int:
-        return _inputs.count("max_iter", self.max_iter, minimum=1) * self._steps_per_iteration()
+    def _iterations_for(self, steps: int) -> int:
+        """The least `max_iter` that allows this many `steps`."""
+        return bisect.bisect_left(range(steps + 1), steps, key=self._steps_in)
+
+    def _limits(self) -> dict[str, Any]:
+        iterations = _inputs.count("max_iter", self.max_iter, minimum=1)
+        return {"tol": self._solver_tol(), "max_steps": self._steps_in(iterations)}
 
     def _fit(self, data: Data, start: Fit) -> Fit:
         design, regularizer = self._pose(data)
@@ -54,11 +60,10 @@ class AbstractPenalisedModel(AbstractLinearModel):
         else:
             y, mean = design.centred(y)
             loss = LeastSquares(design.matrix, y, weights=design.weights)
-        limits = {"tol": self._solver_tol(), "max_steps": self._max_steps()}
-        solution = solve(loss, regularizer, x0=x0, throw=False, **limits)
+        solution = solve(loss, regularizer, x0=x0, throw=False, **self._limits())
         self._check_outcome(solution)
         coef, intercept = design.split(solution.x)
-        n_iter = -(-int(solution.num_steps) // self._steps_per_iteration())
+        n_iter = self._iterations_for(int(solution.num_steps))
         return coef, mean + intercept, n_iter, float(duality_gap(loss, regularizer, solution.x))
 
 

@@ -106,6 +106,17 @@ def test_running_out_of_steps_warns_and_a_warm_start_carries_on():
     assert_allclose(model.set_params(max_iter=2).fit(X, y).coef_, solved, rtol=1e-9)
 
 
+def test_the_default_budget_is_enough_for_strongly_correlated_features():
+    rng = np.random.default_rng(0)
+    X = 0.03 * rng.normal(size=(60, 300)) + rng.normal(size=(60, 1))
+    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=60)
+    X, y = X - X.mean(axis=0), y - y.mean()
+    lam = 1e-5 * oracles.lambda_max("l1", X, y)
+    model = estimators.Lasso(lam / len(y)).fit(X, y)
+    assert oracles.relative_gap("l1", X, y, lam, model.coef_) <= 1e-9
+    assert 1000**0.5 < model.n_iter_ < 1000
+
+
 @pytest.mark.parametrize(
     ("groups", "members", "weights"),
     [
