@@ -3,15 +3,18 @@
 import abc
 import numbers
 import warnings
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 import scipy.sparse
 from scipy.special import log_expit, log_softmax
+from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array
+from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -34,7 +37,7 @@ class Data(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A model of shape (targets, features) and (targets,), and how its solves went."""
+    """Coefficients and an intercept, for one target or for each, and how the solves went."""
 
     coef: np.ndarray
     intercept: np.ndarray
@@ -48,15 +51,18 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
     fit_intercept: Any
     tol: Any
 
+    # Otherwise scikit-learn would take it for metadata to route.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
+
     @abc.abstractmethod
     def _fit(self, data: Data, start: Fit) -> Fit:
         """Solves from `start`, with float64 enabled."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: Any = True) -> Self:
         """Fits to X of shape (samples, features), dense or sparse.
 
         Only the ratios of the `sample_weight` matter. The solve runs in float64, and `coef_` is
-        returned in float32 if X is.
+        returned in float32 if X is. The input is always checked, whatever `check_input` says.
         """
         for name in ("fit_intercept", "positive", "warm_start"):
             if not isinstance(value := getattr(self, name, False), bool | np.bool_):
@@ -107,7 +113,8 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
     @property
     def sparse_coef_(self) -> Any:
         """`coef_` as a sparse matrix with one row per target."""
-        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+        as_array = get_config()["sparse_interface"] == "sparray"
+        return (scipy.sparse.csr_array if as_array else scipy.sparse.csr_matrix)(self._dense_coef())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -148,14 +155,20 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
     def _start(self, data: Data) -> Fit:
         shape = data.y.shape[1], data.X.shape[1]
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
-            coef = np.atleast_2d(self.coef_)
+            coef = self._dense_coef()
             if coef.shape == shape:
                 return Fit(coef, np.broadcast_to(getattr(self, "intercept_", 0.0), shape[:1]))
         return Fit(np.zeros(shape), np.zeros(shape[0]))
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **_FEATURES) @ self.coef_.T + self.intercept_
+        X = validate_data(self, X, reset=False, **_FEATURES)
+        return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
+
+    def _dense_coef(self) -> np.ndarray:
+        """`coef_` with one row per target, even after `sparsify`."""
+        coef: Any = self.coef_
+        return coef.toarray() if scipy.sparse.issparse(coef) else np.atleast_2d(coef)
 
 
 def _check_weights(sample_weight: Any, count: int) -> np.ndarray:

@@ -1,13 +1,21 @@
 """The Lasso and the elastic net, with scikit-learn's parameters."""
 
+import numbers
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
+import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
+from jaxfb import _inputs
+from jaxfb._certificates import lambda_max
 from jaxfb.estimators.base import Data
 from jaxfb.estimators.design import Design, padded_columns
 from jaxfb.estimators.penalised import AbstractPenalisedModel, elastic_net, strength
+from jaxfb.losses.least_squares import LeastSquares
+
+_LEAST_ALPHA = np.finfo(np.float64).resolution
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -30,6 +38,74 @@ class AbstractLasso(RegressorMixin, AbstractPenalisedModel):
     def _design(self, data: Data) -> Design:
         columns = padded_columns(data.X.shape[1])
         return Design(data.X, data.sample_weight, bool(self.fit_intercept), columns)
+
+    def _grid(
+        self, design: Design, y: np.ndarray, alphas: Any, eps: Any, l1_ratio: Any = 1
+    ) -> np.ndarray:
+        """`alphas` in falling order; or that many, from the least α that gives w = 0."""
+        if not isinstance(alphas, numbers.Integral):
+            given = np.asarray(_inputs.real("alphas", alphas, _inputs.NON_NEGATIVE))
+            if given.ndim != 1:
+                raise ValueError(f"`alphas` must be an integer or a list, not {alphas!r}.")
+            return np.sort(given)[::-1]
+        count = _inputs.count("alphas", alphas, minimum=1)
+        eps = float(_inputs.scalar("eps", eps, _inputs.POSITIVE))
+        if l1_ratio == 0:
+            raise ValueError(
+                "With an `l1_ratio` of 0 no α gives w = 0, so `alphas` must be a list."
+            )
+        loss = LeastSquares(design.matrix, design.centred(y)[0], weights=design.weights)
+        top = float(lambda_max(loss, elastic_net(1.0, l1_ratio, self.positive)))
+        if top <= _LEAST_ALPHA:
+            return np.full(count, _LEAST_ALPHA)
+        return np.geomspace(top, eps * top, count)
+
+
+def enet_path(
+    X: Any,
+    y: Any,
+    *,
+    l1_ratio: Any = 0.5,
+    eps: Any = 1e-3,
+    alphas: Any = 100,
+    precompute: Any = "auto",
+    Xy: Any = None,
+    copy_X: Any = True,
+    coef_init: Any = None,
+    verbose: Any = False,
+    return_n_iter: Any = False,
+    positive: Any = False,
+    check_input: Any = True,
+    **params: Any,
+) -> tuple[Any, ...]:
+    """The elastic net with no intercept, for each α from the largest down. y has one axis.
+
+    As in scikit-learn, `l1_ratio` is 0.5 by default even for `Lasso.path`. `eps` and `alphas` are
+    those of `LassoCV`, and `params` are further parameters of `ElasticNet`, such as `tol`.
+    `precompute`, `Xy`, `copy_X`, `verbose` and `check_input` are accepted and ignored.
+
+    Returns:
+        The αs; the coefficients, of shape (features, αs); the duality gaps; and, with
+        `return_n_iter`, the iterations.
+    """
+    model = ElasticNet(l1_ratio=l1_ratio, positive=positive, fit_intercept=False, **params)
+    X, y = model._check_data(X, y)
+    if y.ndim != 1:
+        raise ValueError(f"`y` must have one axis for a path, but has shape {y.shape}.")
+    coef = np.zeros(X.shape[1]) if coef_init is None else np.asarray(coef_init, float)
+    if coef.shape != X.shape[1:]:
+        raise ValueError(f"`coef_init` must have shape {X.shape[1:]}, not {coef.shape}.")
+    fits = []
+    with jax.enable_x64(True):
+        design = model._design(Data(X, y, np.ones(len(y))))
+        alphas = model._grid(design, y, alphas, eps, l1_ratio)
+        for alpha in alphas:
+            regularizer = elastic_net(alpha, l1_ratio, positive)
+            fits.append(model._fit_target(design, regularizer, y, design.join(coef, 0.0)))
+            coef = fits[-1].coef
+    coefs, _, n_iters, gaps = zip(*fits, strict=True)
+    found = alphas, np.stack(coefs, axis=1).astype(X.dtype), np.array(gaps)
+    return (*found, list(n_iters)) if return_n_iter else found
 
 
 @dataclass(eq=False, repr=False)
@@ -63,6 +139,9 @@ class Lasso(MultiOutputMixin, AbstractLasso):
     _: KW_ONLY
     warm_start: Any = False
 
+    l1_ratio: ClassVar[float] = 1.0
+    path = staticmethod(enet_path)
+
     def _pose(self, data: Data) -> tuple[Design, Any]:
         return self._design(data), elastic_net(strength(self.alpha), 1, self.positive)
 
@@ -84,6 +163,8 @@ class ElasticNet(MultiOutputMixin, AbstractLasso):
     _: KW_ONLY
     l1_ratio: Any = 0.5
     warm_start: Any = False
+
+    path = staticmethod(enet_path)
 
     def _pose(self, data: Data) -> tuple[Design, Any]:
         return self._design(data), elastic_net(strength(self.alpha), self.l1_ratio, self.positive)

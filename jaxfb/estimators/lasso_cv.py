@@ -1,22 +1,17 @@
 """The Lasso with α chosen by cross-validation."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from jaxfb import _inputs
-from jaxfb._certificates import lambda_max
 from jaxfb._path import path
 from jaxfb.estimators.base import Data
 from jaxfb.estimators.design import Design
-from jaxfb.estimators.lasso import AbstractLasso
+from jaxfb.estimators.lasso import AbstractLasso, enet_path
 from jaxfb.losses.least_squares import LeastSquares
 from jaxfb.regularizers.l1 import L1
-
-_LEAST_ALPHA = np.finfo(np.float64).resolution
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -49,29 +44,20 @@ class LassoCV(AbstractLasso):
     verbose: Any = False
     n_jobs: Any = None
 
+    @staticmethod
+    def path(X: Any, y: Any, **options: Any) -> tuple[Any, ...]:
+        """`ElasticNet.path` with an `l1_ratio` of 1, as scikit-learn's `lasso_path` is."""
+        return enet_path(X, y, l1_ratio=1.0, **options)
+
     def _pose(self, data: Data) -> tuple[Design, Any]:
         design = self._design(data)
-        self.alphas_ = self._grid(design, data.y[:, 0])
+        self.alphas_ = self._grid(design, data.y[:, 0], self.alphas, self.eps)
         splitter: Any = check_cv(self.cv)
         folds = splitter.split(data.X, data.y[:, 0])
         errors = np.stack([self._errors(data, train, test) for train, test in folds], axis=1)
         self.mse_path_ = np.squeeze(errors)
         self.alpha_ = self.alphas_[errors.mean(axis=1).argmin()]
         return design, L1(self.alpha_, positive=self.positive)
-
-    def _grid(self, design: Design, y: np.ndarray) -> np.ndarray:
-        if not isinstance(self.alphas, numbers.Integral):
-            alphas = np.asarray(_inputs.real("alphas", self.alphas, _inputs.NON_NEGATIVE))
-            if alphas.ndim != 1:
-                raise ValueError(f"`alphas` must be an integer or a list, not {self.alphas!r}.")
-            return np.sort(alphas)[::-1]
-        count = _inputs.count("alphas", self.alphas, minimum=1)
-        eps = float(_inputs.scalar("eps", self.eps, _inputs.POSITIVE))
-        loss = LeastSquares(design.matrix, design.centred(y)[0], weights=design.weights)
-        top = float(lambda_max(loss, L1(1.0, positive=self.positive)))
-        if top <= _LEAST_ALPHA:
-            return np.full(count, _LEAST_ALPHA)
-        return np.geomspace(top, eps * top, count)
 
     def _errors(self, data: Data, train: Any, test: Any) -> np.ndarray:
         """The mean squared error on the `test` rows, for each α."""

@@ -1,10 +1,11 @@
 """Sparse logistic regression, with skglm's parameters."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
 
 from jaxfb import _inputs
 from jaxfb.estimators.base import Data
@@ -48,6 +49,18 @@ class SparseLogisticRegression(ClassifierMixin, AbstractPenalisedModel):
     verbose: Any = 0
     fit_intercept: Any = True
     warm_start: Any = False
+
+    def sparsify(self) -> Self:
+        """Stores `coef_` as a sparse matrix."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = self.sparse_coef_
+        return self
+
+    def densify(self) -> Self:
+        """Stores `coef_` as an array again."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = self._dense_coef()
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

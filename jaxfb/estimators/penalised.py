@@ -52,9 +52,7 @@ class AbstractPenalisedModel(AbstractLinearModel):
             return Fit(coef, intercept, int(n_iter.max()), gap.max())
         return Fit(coef, intercept, n_iter.tolist(), gap)
 
-    def _fit_target(
-        self, design: Design, regularizer: Any, y: np.ndarray, x0: np.ndarray
-    ) -> tuple[Any, ...]:
+    def _fit_target(self, design: Design, regularizer: Any, y: np.ndarray, x0: np.ndarray) -> Fit:
         if is_classifier(self):
             loss, mean = Logistic(design.matrix, design.rows(y), weights=design.weights), 0.0
         else:
@@ -64,7 +62,8 @@ class AbstractPenalisedModel(AbstractLinearModel):
         self._check_outcome(solution)
         coef, intercept = design.split(solution.x)
         n_iter = self._iterations_for(int(solution.num_steps))
-        return coef, mean + intercept, n_iter, float(duality_gap(loss, regularizer, solution.x))
+        gap = float(duality_gap(loss, regularizer, solution.x))
+        return Fit(coef, mean + intercept, n_iter, gap)
 
 
 def strength(alpha: Any) -> float:

@@ -35,6 +35,34 @@ def test_parameters_are_those_of_sklearn(name):
     assert parameters(estimators) == parameters(linear_model)
 
 
+@pytest.mark.parametrize("name", ["Lasso", "ElasticNet", "LassoCV"])
+def test_attributes_and_methods_are_those_of_sklearn(name):
+    def public_names(module):
+        model = getattr(module, name)().fit(X, Y)
+        return {key for key in dir(model) if not key.startswith("_")}
+
+    assert public_names(linear_model) <= public_names(estimators)
+
+
+def test_check_input_is_accepted_and_is_not_metadata():
+    model = estimators.Lasso().fit(X, Y, check_input=False)
+    expected = linear_model.Lasso()
+    assert model.get_metadata_routing().fit.requests == expected.get_metadata_routing().fit.requests
+
+
+@pytest.mark.parametrize(
+    ("argument", "options"),
+    [
+        ("y", {"y": np.stack([Y, Y], axis=1)}),
+        ("coef_init", {"y": Y, "coef_init": [0.0]}),
+        ("alphas", {"y": Y, "l1_ratio": 0}),
+    ],
+)
+def test_a_path_names_its_bad_argument(argument, options):
+    with pytest.raises(ValueError, match=f"`{argument}`"):
+        estimators.ElasticNet.path(X, **options)
+
+
 def test_a_grid_search_over_a_pipeline_on_a_data_frame():
     def search(lasso):
         pipeline = make_pipeline(StandardScaler(), lasso)

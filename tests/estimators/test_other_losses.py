@@ -60,6 +60,15 @@ def test_two_classes_and_a_warm_start():
     assert model.predict(X).dtype == bool
 
 
+def test_sparse_coefficients_predict_and_start_a_fit():
+    model = SparseLogisticRegression(ALPHA, warm_start=True).fit(X, LABELS).sparsify()
+    expected = one_against_the_rest().decision_function(X)
+    assert sp.issparse(model.coef_)
+    assert_allclose(model.decision_function(sp.csr_array(X)), expected, atol=1e-6, strict=True)
+    model.set_params(max_iter=1, max_epochs=1).fit(X, LABELS).sparsify().densify()
+    assert_allclose(X @ model.coef_.T + model.intercept_, expected, atol=1e-6, strict=True)
+
+
 def test_a_regularizer_couples_several_targets():
     features, targets = datasets.load_linnerud(return_X_y=True)
     model = GeneralizedLinearEstimator(regularizer=fb.GroupL1(1.0, 3), alpha=30.0)

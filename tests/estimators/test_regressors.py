@@ -71,6 +71,22 @@ def test_cross_validation(parameters):
         assert_allclose(getattr(ours, attribute), getattr(theirs, attribute), 1e-9, strict=True)
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("Lasso", {"alphas": [0.001, 0.1, 0.01], "coef_init": np.ones(10)}),
+        ("ElasticNet", {"alphas": 8, "l1_ratio": 0.9, "eps": 0.01}),
+        ("LassoCV", {"alphas": 8, "positive": True, "return_n_iter": True}),
+    ],
+)
+def test_path(name, options):
+    ours = getattr(estimators, name).path(*load("diabetes"), **options)
+    theirs = getattr(linear_model, name).path(*load("diabetes"), **options, **TIGHT)
+    assert list(map(np.shape, ours)) == list(map(np.shape, theirs))
+    for found, expected in zip(ours[:3], theirs[:3], strict=True):
+        assert_allclose(found, expected, rtol=0, atol=1e-6)
+
+
 @pytest.mark.parametrize("convert", [np.asarray, sp.csc_array])
 def test_float32_features_are_centred_without_losing_digits(convert):
     X = np.array([[10000], [10001], [10002]], np.float32)
