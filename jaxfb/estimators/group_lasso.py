@@ -1,7 +1,7 @@
 """The group Lasso, with skglm's parameters."""
 
 import numbers
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxfb.estimators.base import Data
 from jaxfb.estimators.design import Design, padded_columns
 from jaxfb.estimators.penalised import AbstractPenalisedModel, strength
 from jaxfb.regularizers.group_l1 import GroupL1
+from jaxfb.regularizers.sparse_group_l1 import SparseGroupL1
 
 
 @dataclass(eq=False, repr=False)
@@ -27,7 +28,7 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
         weights: One non-negative factor per group, in the order of `groups`; 1 by default.
         max_iter: The solver may take `max_iter` · `max_epochs` steps.
         max_epochs: The steps that count as one iteration.
-        tol: As in `Lasso`, and so are `fit_intercept` and `warm_start`.
+        tol: As in `Lasso`, and so are `positive`, `fit_intercept` and `warm_start`.
         p0: Accepted and ignored, as are `verbose` and `ws_strategy`.
 
     Example:
@@ -41,12 +42,12 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
     groups: Any = 1
     alpha: Any = 1.0
     weights: Any = None
-    _: KW_ONLY
     max_iter: Any = 50
     max_epochs: Any = 50_000
     p0: Any = 10
     verbose: Any = 0
     tol: Any = 1e-4
+    positive: Any = False
     fit_intercept: Any = True
     warm_start: Any = False
     ws_strategy: Any = "subdiff"
@@ -70,12 +71,17 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
             count, columns, padding = len(self.groups), features, 0
         design = Design(data.X, data.sample_weight, bool(self.fit_intercept), columns)
         if self.weights is None:
-            return design, GroupL1(strength(self.alpha), groups)
+            return design, self._penalty(strength(self.alpha), groups)
         weights = np.asarray(_inputs.real("weights", self.weights, _inputs.NON_NEGATIVE))
         if weights.shape != (count,):
             raise ValueError(f"`weights` must have shape ({count},), not {weights.shape}.")
         weights = np.pad(weights, (0, padding), constant_values=1)
-        return design, GroupL1(strength(self.alpha) * weights, groups)
+        return design, self._penalty(strength(self.alpha) * weights, groups)
+
+    def _penalty(self, lam: Any, groups: Any) -> GroupL1 | SparseGroupL1:
+        if self.positive:
+            return SparseGroupL1(0.0, lam, groups, positive=True)
+        return GroupL1(lam, groups)
 
 
 def _labels(groups: Any, features: int) -> np.ndarray:

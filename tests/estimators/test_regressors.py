@@ -134,21 +134,24 @@ def test_the_default_budget_is_enough_for_strongly_correlated_features():
 
 
 @pytest.mark.parametrize(
-    ("groups", "members", "weights"),
+    ("groups", "members", "weights", "positive"),
     [
-        (2, np.arange(10).reshape(5, 2), None),
-        ([1, 6, 3], [[0], [1, 2, 3, 4, 5, 6], [7, 8, 9]], [3.0, 1.0, 0.0]),
-        ([[9, 0, 4], [1, 5], [2, 3, 6, 7, 8]], None, [0.0, 4.0, 1.0]),
+        (2, np.arange(10).reshape(5, 2), None, False),
+        ([1, 6, 3], [[0], [1, 2, 3, 4, 5, 6], [7, 8, 9]], [3.0, 1.0, 0.0], False),
+        ([[9, 0, 4], [1, 5], [2, 3, 6, 7, 8]], None, [0.0, 4.0, 1.0], False),
+        (2, np.arange(10).reshape(5, 2), [1.0, 1.0, 1.0, 0.0, 2.0], True),
     ],
-    ids=["size", "sizes", "indices"],
+    ids=["size", "sizes", "indices", "positive"],
 )
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_group_lasso(groups, members, weights):
+def test_group_lasso(groups, members, weights, positive):
     X, y = load("diabetes")
     X, y, w, b = X / X.std(), y / y.std(), cp.Variable(10), cp.Variable()
-    model = estimators.GroupLasso(groups, 0.1, weights).fit(X, y)
+    model = estimators.GroupLasso(groups, 0.1, weights, positive=positive).fit(X, y)
     norms = cp.hstack([cp.norm(w[list(g)]) for g in (groups if members is None else members)])
     penalty = cp.sum(norms) if weights is None else weights @ norms
-    oracles.minimise(cp.sum_squares(X @ w + b - y) / (2 * len(y)) + 0.1 * penalty, w)
+    oracles.minimise(
+        cp.sum_squares(X @ w + b - y) / (2 * len(y)) + 0.1 * penalty, w, [w >= 0] * positive
+    )
     assert_allclose([*model.coef_, model.intercept_], [*w.value, b.value], atol=1e-5)
     assert 0 < np.count_nonzero(model.coef_) < 10
