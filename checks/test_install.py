@@ -1,10 +1,11 @@
-"""The wheel installs into a clean environment, and solves a problem there with no extras."""
+"""A wheel and a git URL each install into a clean environment, and solve there with no extras."""
 
 import pathlib
 import subprocess
 import sys
 import venv
 
+ROOT = pathlib.Path(__file__).resolve().parents[1]
 SCRIPT = """
 import importlib.resources
 import jaxfb as fb
@@ -22,12 +23,15 @@ for module, extra in [("jaxfb.plot", "plot"), ("jaxfb.estimators", "sklearn")]:
 """
 
 
-def test_wheel(tmp_path):
+def test_wheel_and_git_url(tmp_path):
     def run(*command):
         subprocess.run(command, check=True, cwd=tmp_path)
 
-    run(sys.executable, "-m", "build", "--outdir", "dist", pathlib.Path(__file__).parents[1])
+    run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
     venv.create(tmp_path / "clean", with_pip=True)
     python = tmp_path / "clean" / "bin" / "python"
-    run(python, "-m", "pip", "install", "--quiet", "--no-compile", *tmp_path.glob("dist/*.whl"))
-    run(python, "-c", SCRIPT)
+    # The second reuses the dependencies of the first. It sees only what has been committed.
+    for source in (*tmp_path.glob("dist/*.whl"), f"git+{ROOT.as_uri()}"):
+        run(python, "-m", "pip", "install", "--quiet", "--no-compile", source)
+        run(python, "-c", SCRIPT)
+        run(python, "-m", "pip", "uninstall", "--quiet", "--yes", "jaxfb")
