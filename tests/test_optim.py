@@ -85,6 +85,15 @@ def test_half_precision_stays_and_buffers_can_be_donated():
     assert (x["w"].tolist(), x["w"].dtype, x["b"].tolist()) == ([1, 0], jnp.bfloat16, 0.125)
 
 
+def test_injected_hyperparameters_can_be_changed():
+    build = optax.inject_hyperparams(optim.inertial_fb, static_args="regularizer")
+    optimizer, params = build(learning_rate=0.1, regularizer=fb.L1(1.0)), jnp.array([3.0, 0.5])
+    state = optimizer.init(params)
+    state.hyperparams["learning_rate"] = jnp.array(0.5)
+    _, state = optimizer.update(params, state, params)
+    assert optim.iterate(state).tolist() == [1.0, 0.0]
+
+
 def test_errors_name_the_argument():
     x, optimizer = jnp.ones(2), optim.inertial_fb(0.1, {"w": fb.L1(1.0)})
     with pytest.raises(ValueError, match="`learning_rate`"):
