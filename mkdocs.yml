@@ -19,6 +19,8 @@ plugins:
             show_bases: false
             heading_level: 3
             merge_init_into_class: true
+            # These have no underscore because other modules of jaxfb call them.
+            filters: ["!^_[^_]", "!^(judge|squared_norm)$"]
             docstring_options:
               warnings: false
 validation:

@@ -4,8 +4,28 @@ import dataclasses
 import importlib
 import inspect
 import pathlib
+import re
+
+import jaxfb as fb
 
 MODULES = ["", ".spectral", ".problems", ".plot", ".optim", ".estimators"]
+# Users read these and never build them, so all that they hold is promised, and no constructor.
+RESULTS = {
+    "Analysis",
+    "Linearization",
+    "Observation",
+    "Path",
+    "RecoveryCertificate",
+    "Solution",
+    "Status",
+    "Trajectory",
+}
+# Promised on any other class that has them.
+MEMBERS = {
+    *("gradient", "lipschitz", "prox", "apply", "adjoint", "at", "limit"),
+    *("lam", "l1", "l2", "tv", "group", "lower", "upper", "total", "radius"),
+    *("fit", "predict", "score", "path", "sparse_coef_", "sparsify", "densify"),
+}
 
 
 def signature(function):
@@ -15,7 +35,17 @@ def signature(function):
             default = type(default).__name__ + "()"
         return parameter.replace(annotation=parameter.empty, default=default)
 
-    return str(inspect.Signature(map(plain, inspect.signature(function).parameters.values())))
+    parameters = inspect.signature(function).parameters
+    return str(inspect.Signature(plain(p) for name, p in parameters.items() if name != "self"))
+
+
+def members(cls, chosen=None):
+    """The public fields, properties and methods of `cls`, or those of them that are `chosen`."""
+    fields = {field.name for field in dataclasses.fields(cls)}
+    for name in sorted(fields | set(dir(cls))):
+        if not name.startswith("_") and (chosen is None or name in chosen):
+            member = getattr(cls, name, None)
+            yield f"    .{name}" + (signature(member) if inspect.isroutine(member) else "")
 
 
 def public_api():
@@ -23,22 +53,36 @@ def public_api():
         module = importlib.import_module(f"jaxfb{suffix}")
         for name in sorted(module.__all__):
             value, label = getattr(module, name), f"{module.__name__}.{name}"
-            if not inspect.isclass(value):
+            if not inspect.isclass(value) or issubclass(value, tuple):
                 yield label + signature(value)
-            elif inspect.isabstract(value):
-                yield f"{label}: implement {', '.join(sorted(value.__abstractmethods__))}"
             elif issubclass(value, Exception):
                 yield label
-            elif issubclass(value, tuple):
-                yield label + signature(value)
+            elif inspect.isabstract(value):
+                yield f"{label}: implement {', '.join(sorted(value.__abstractmethods__))}"
+                yield from members(value)
+            elif name in RESULTS:
+                yield label
+                yield from members(value)
             else:
-                assert dataclasses.is_dataclass(value) or hasattr(value, "fit")
-                yield label + signature(value.__init__).replace("self, ", "").replace("self", "")
+                yield label + signature(value.__init__)
+                extra = {"a", "b", "step", "rate"} if name == "SafeguardedFB" else set()
+                yield from members(value, MEMBERS | extra)
 
 
 def test_signatures_are_as_released():
     pinned = pathlib.Path(__file__).with_name("public_api.txt").read_text().splitlines()
     assert list(public_api()) == pinned
+
+
+def test_no_private_api_is_used():
+    package = pathlib.Path(fb.__file__).parent
+
+    def files_with(pattern):
+        found = (path for path in package.rglob("*.py") if re.search(pattern, path.read_text()))
+        return {path.relative_to(package).as_posix() for path in found}
+
+    assert not files_with(r"\b(jax|equinox|eqx|lineax|optax|sklearn|scipy)(\.\w+)*\.(_|internal)")
+    assert files_with(r"jax\.extend") == {"_staging.py", "operators/function.py"}
 
 
 if __name__ == "__main__":
