@@ -136,12 +136,11 @@ def test_the_default_budget_is_enough_for_strongly_correlated_features():
 @pytest.mark.parametrize(
     ("groups", "members", "weights", "positive"),
     [
-        (2, np.arange(10).reshape(5, 2), None, False),
-        ([1, 6, 3], [[0], [1, 2, 3, 4, 5, 6], [7, 8, 9]], [3.0, 1.0, 0.0], False),
+        ([1, 6, 3], [[0], [1, 2, 3, 4, 5, 6], [7, 8, 9]], None, False),
         ([[9, 0, 4], [1, 5], [2, 3, 6, 7, 8]], None, [0.0, 4.0, 1.0], False),
         (2, np.arange(10).reshape(5, 2), [1.0, 1.0, 1.0, 0.0, 2.0], True),
     ],
-    ids=["size", "sizes", "indices", "positive"],
+    ids=["sizes", "indices", "size-positive"],
 )
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_group_lasso(groups, members, weights, positive):
