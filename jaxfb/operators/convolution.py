@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfb import _inputs, _staging, _tree
 from jaxfb._tree import Scalar
-from jaxfb.operators.base import AbstractKnownNorm
+from jaxfb.operators.base import AbstractKnownNorm, AbstractKnownNormal
 from jaxfb.operators.promotion import AbstractPromotable, require_shape
 
 
@@ -64,7 +64,7 @@ class Convolution(AbstractPromotable, AbstractKnownNorm):
         return self.promoted(self.dtype).squared_norm()
 
 
-class FourierMultiplier(AbstractKnownNorm):
+class FourierMultiplier(AbstractKnownNorm, AbstractKnownNormal):
     """A convolution held as its transfer function, which is then computed only once.
 
     Attributes:
@@ -91,6 +91,10 @@ class FourierMultiplier(AbstractKnownNorm):
     def adjoint(self, r: Array) -> Array:
         require_shape("r", r.shape, self.shape)
         return self._filter(jax.lax.complex(self.real, -self.imag), r)
+
+    def normal(self, x: Array) -> Array:
+        power = self.real**2 + self.imag**2
+        return self._filter(jax.lax.complex(power, jnp.zeros_like(power)), x)
 
     def squared_norm(self) -> Scalar:
         return jnp.max(self.real**2 + self.imag**2)
