@@ -125,7 +125,7 @@ def test_labels_are_connected_components(shape):
         graph = sparse.coo_array((np.ones(len(ends)), (starts, ends)), (index.size, index.size))
         _, components = connected_components(graph, directed=False)
         _, firsts = np.unique(components, return_index=True)
-        np.testing.assert_array_equal(connect(tuple(joined), index).ravel(), firsts[components])
+        np.testing.assert_array_equal(connect(tuple(joined)).ravel(), firsts[components])
 
 
 @pytest.mark.parametrize("z", [normal(*SHAPE), np.round(normal(*SHAPE)), normal(3, 4, 5)])

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
+from jaxfb._kernels import on_cpu
+from jaxfb._sequential import total
 from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds import grid
+from jaxfb.manifolds import grid, union_find
 from jaxfb.manifolds.grid import Edges
 
 Labels = Int32[Array, "*x"]
@@ -18,31 +20,37 @@ def indices(like: Array) -> Labels:
     return jnp.arange(like.size, dtype=jnp.int32).reshape(like.shape)
 
 
-def connect(joined: Edges, like: Array) -> Labels:
-    """The labels of the regions that the `joined` edges connect.
+def connect(joined: Edges) -> Labels:
+    """The labels of the regions that the `joined` edges connect."""
+    return on_cpu(union_find.components, _connect_in_rounds, joined)
+
+
+def _connect_in_rounds(joined: Edges) -> Labels:
+    """`connect` by vector operations, for accelerators.
 
     Labels are a forest, in which each entry points to an earlier one. It starts from the runs along
     the last axis. Each round hooks every tree under its least neighbour, and log n rounds suffice.
     """
-    continues, _ = grid.sides(joined[-1], like.ndim - 1)
-    runs = _roots((indices(like) - continues.astype(jnp.int32)).ravel()).reshape(like.shape)
+    continues, _ = grid.sides(joined[-1], len(joined) - 1)
+    shape, size = continues.shape, continues.size
+    runs = _roots((indices(continues) - continues.astype(jnp.int32)).ravel()).reshape(shape)
 
     def hook(state: tuple[Labels, Flag]) -> tuple[Labels, Flag]:
         labels, _ = state
         parents = labels.ravel()
         for axis, edges in enumerate(joined[:-1]):
             before, after = grid.ends(labels, axis)
-            least = jnp.where(edges, jnp.minimum(before, after), like.size)
+            least = jnp.where(edges, jnp.minimum(before, after), size)
             parents = parents.at[jnp.maximum(before, after).ravel()].min(
                 least.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
             )
-        labels = _roots(parents).reshape(like.shape)
+        labels = _roots(parents).reshape(shape)
         apart = [
             edges & jnp.not_equal(*grid.ends(labels, a)) for a, edges in enumerate(joined[:-1])
         ]
         return labels, grid.any_edge(apart)
 
-    if like.ndim == 1 or like.size == 1:
+    if len(shape) == 1 or size == 1:
         return runs
     return jax.lax.while_loop(lambda state: state[1], hook, (runs, jnp.array(True)))[0]
 
@@ -77,21 +85,21 @@ def merge(
 ) -> tuple[Float[Array, "*x"], Labels, Scalar]:
     """`values` averaged over regions, their labels, and the height of the jumps against `signs`.
 
-    The regions are those of `joined` at first. They merge across every jump that does not exceed
-    `least_jump` in the direction of its sign, until there is none, or the jumps against their
-    signs add up to less than `allowed`.
+    The regions are those of `joined` at first, on which `values` are nearly flat. They merge across
+    every jump that does not exceed `least_jump` in the direction of its sign, until there is none,
+    or the jumps against their signs add up to less than `allowed`.
     """
 
     def close(state: tuple) -> tuple:
         joined = state[0]
-        labels = connect(joined, values)
-        point = average(labels, values)
+        labels = connect(joined)
+        point = on_cpu(union_find.levelled, average, labels, values)
         heights = jax.tree.map(operator.mul, signs, grid.differences(point))
         closing = tuple(
             (height <= least_jump) & (apart != 0)
             for height, apart in zip(heights, grid.differences(labels), strict=True)
         )
-        against = sum(jnp.sum(jnp.maximum(-height, 0)) for height in heights)
+        against = sum(total(jnp.maximum(-height, 0)) for height in heights)
         again = grid.any_edge(closing) & (against >= allowed)
         return jax.tree.map(operator.or_, joined, closing), point, labels, against, again
 

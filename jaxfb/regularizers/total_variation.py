@@ -53,6 +53,7 @@ class TotalVariation(AbstractWeighted, AbstractGauge):
             point, regions = taut_string(z, gamma * lam, guess)
         else:
             dual = _tree.zeros_like(grid.differences(z)) if previous is None else previous.dual
+            tol = _tree.as_real(0 if tol is None else tol, z)
             point, regions, dual = flat_regions(z, gamma * lam, dual, tol)
         point = jnp.where(gamma * lam > 0, point, z)
         return Regions(point, lam, jnp.where(lam > 0, regions, labels.indices(z)), dual)
