@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfb import _cholesky
+from jaxfb._kernels import cholesky
 
 
-@pytest.mark.parametrize("method", [_cholesky.by_panels, _cholesky.by_library])
+@pytest.mark.parametrize("method", [cholesky.by_panels, cholesky.by_library])
 @pytest.mark.parametrize("n", [1, 75])
 def test_a_leading_block_is_solved_or_refused(method, n):
     rng, solve = np.random.default_rng(0), jax.jit(method)

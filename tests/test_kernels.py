@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfb._kernels import kernel
+from jaxfb._kernels.whole import kernel
 
 
 @kernel

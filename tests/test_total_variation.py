@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 import jaxfb as fb
-from jaxfb.manifolds import grid, labels
+from jaxfb.manifolds import grid, labels, union_find
 from jaxfb.regularizers import taut_string
 from tests.conformance.case import normal
 from tests.conformance.cases.total_variation import count_regions, difference_matrix
@@ -80,7 +80,23 @@ def test_long_signals_cold_and_from_a_distant_start(name):
         previous = manifold
 
 
+@pytest.mark.parametrize("offset", [0.0, 1e6])
+def test_short_signals(offset):
+    for signal in SIGNALS.values():
+        for lam in (1e-12, 1e-3, 0.5, 3.0, 1e300):
+            z = signal[::499] + offset
+            point = identify(fb.TotalVariation(lam), z).point
+            assert_optimal_signal(point, z, min(lam, abs(z).sum()))
+
+
+@pytest.mark.parametrize("lam", [1e-300, 1e-17, 1.0])
+def test_a_constant_signal_stays_one_run(lam):
+    z = np.full(len(SIGNALS["noise"][::499]), 0.1)
+    assert not identify(fb.TotalVariation(lam), z).labels.any()
+
+
 def test_last_resort_against_cycling_is_exact(monkeypatch):
+    monkeypatch.setattr(taut_string, "_MAX_SHORT", 0)
     monkeypatch.setattr(taut_string, "_COLD_ROUND", 0)
     monkeypatch.setattr(taut_string, "_SAFE_ROUND", 0)
     prox = jax.jit(lambda z, lam: fb.TotalVariation(lam).identify(z, jnp.ones(())).point)
@@ -111,9 +127,10 @@ def test_running_sums_for_accelerators(reverse):
     assert_close(np.stack(sums, axis=1)[order], np.array(expected))
 
 
+@pytest.mark.parametrize("method", [union_find.components, labels._connect_in_rounds])
 @pytest.mark.parametrize("shape", [(40, 50), (6, 1, 7, 5)])
-def test_labels_are_connected_components(shape):
-    index, connect = np.arange(np.prod(shape)).reshape(shape), jax.jit(labels.connect)
+def test_labels_are_connected_components(shape, method):
+    index, connect = np.arange(np.prod(shape)).reshape(shape), jax.jit(method)
     # Near one half, regions are large and winding.
     for share in (0.3, 0.5, 0.7):
         rng, joined, starts, ends = np.random.default_rng(0), [], [], []

@@ -23,7 +23,7 @@ def finite_part(tree: PyTree, sound: Flag | bool = False) -> PyTree:
             return leaf
         keep = jnp.isfinite(leaf)
         if sound is not False:
-            keep |= _staging.batch_max((sound & ~jnp.all(keep)).astype(jnp.int32)) > 0
+            keep |= _staging.batch_any(sound & ~jnp.all(keep))
         return jnp.where(keep, leaf, 0)
 
     return jax.tree.map(clean, tree)

@@ -10,6 +10,7 @@ edge of each run. There the running sum of the prox, a string pulled taut throug
 that of z, is sure to touch the tube. No jump has to close again, and n rounds always suffice.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,9 +18,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jaxfb import _staging, _tree
+from jaxfb._kernels.whole import on_cpu
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds import grid, labels
+from jaxfb.regularizers.run_by_run import run_by_run
 
+# On a smooth signal that is any longer, `run_by_run` reads its entries too many times.
+_MAX_SHORT = 512
 _COLD_ROUND = 16
 _SAFE_ROUND = 80
 
@@ -47,6 +52,15 @@ def taut_string(
 
     `threshold` is positive, and `guess` holds the signs of the jumps to start from.
     """
+    # An infinite threshold would give ∞ · 0, and a finite one this large flattens z just the same.
+    threshold = jnp.minimum(threshold, jnp.finfo(z.dtype).max / 8)
+    in_rounds = functools.partial(_in_rounds, guess=guess)
+    if z.size > _MAX_SHORT:
+        return in_rounds(z, threshold)
+    return on_cpu(run_by_run, in_rounds, z, threshold)
+
+
+def _in_rounds(z: Array, threshold: Scalar, guess: Array | None) -> tuple[Array, Array]:
     index = labels.indices(z)
 
     def correct(state: _State) -> _State:
@@ -60,8 +74,6 @@ def taut_string(
         levels = right.mean + threshold * pull
         return _State(corrected, levels, first, state.round + 1, jnp.all(corrected == signs))
 
-    # An infinite threshold would give ∞ · 0, and a finite one this large flattens z just the same.
-    threshold = jnp.minimum(threshold, jnp.finfo(z.dtype).max / 8)
     start = _State(
         signs=jnp.zeros(z.size - 1, jnp.int8) if guess is None else guess.astype(jnp.int8),
         levels=z,

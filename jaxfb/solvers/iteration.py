@@ -66,7 +66,8 @@ class Setting(NamedTuple):
     def force(self, gamma: Scalar, move: PyTree) -> PyTree:
         """The force that makes `move` in one step."""
         # Apart, the two reciprocals cost one division for each member and each shared entry.
-        return _tree.scale(1 / gamma if self.metric is None else 1 / gamma * (1 / self.metric), move)
+        stiffness = 1 / gamma if self.metric is None else 1 / gamma * (1 / self.metric)
+        return _tree.scale(stiffness, move)
 
 
 class Trial(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _krylov, _staging, _tree
-from jaxfb._cholesky import solve_definite
+from jaxfb._kernels.cholesky import solve_definite
 from jaxfb._krylov import LinearMap
 from jaxfb._tree import Flag, Scalar
 from jaxfb.solvers.inertia import Count

@@ -1,9 +1,9 @@
-"""Loops over single entries that run at the speed of C on a CPU.
+"""Compiling a function whole, as a kernel.
 
 XLA runs a loop by dispatching each operation of its body, which takes far longer than an operation
 on one entry. It compiles the smallest loops whole instead, by marking a call to them. Any call can
-carry that mark. The mark is not documented, so only this file knows it; an XLA that ignored it
-would give the same results, more slowly.
+carry that mark. The mark is not documented, so only this file knows it, and it is used only with
+the releases of jaxlib that it was tested on.
 """
 
 import functools
@@ -11,10 +11,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
+
+TESTED_RELEASES = ("0.10.",)
 
 
 def kernel(function: Callable[..., T]) -> Callable[..., T]:
@@ -56,5 +59,21 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def on_cpu(sequential: Callable[..., T], parallel: Callable[..., T], *args: Any) -> T:
-    """`sequential(*args)` on a CPU. An accelerator needs wide operations, and gets `parallel`."""
+    """`sequential(*args)` on a CPU. An accelerator needs wide operations, and gets `parallel`.
+
+    So does an untested jaxlib. Every call of a kernel goes through here.
+    """
+    if not jaxlib.__version__.startswith(TESTED_RELEASES):
+        return parallel(*args)
     return jax.lax.platform_dependent(*args, cpu=sequential, default=parallel)
+
+
+def in_one_piece(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` as a kernel on a CPU, where that saves handing each operation to other threads."""
+    traced_once = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        return on_cpu(kernel(traced_once), traced_once, *args)
+
+    return call

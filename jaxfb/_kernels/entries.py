@@ -7,13 +7,13 @@ carried over.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfb._kernels import kernel, on_cpu
+from jaxfb._kernels.whole import on_cpu
 from jaxfb._tree import Scalar
 
 T = TypeVar("T")
@@ -34,17 +34,6 @@ def write(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
 def repeat(count: ArrayLike, step: Callable[[Array, T], T], state: T) -> T:
     """`fori_loop` from 0, with a 32-bit index."""
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
-
-
-def in_one_piece(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` as a kernel on a CPU, where that saves handing each operation to other threads."""
-    traced_once = jax.jit(function)
-
-    @functools.wraps(function)
-    def call(*args: Any) -> T:
-        return on_cpu(kernel(traced_once), traced_once, *args)
-
-    return call
 
 
 def total(values: Float[Array, "..."]) -> Scalar:
