@@ -155,9 +155,12 @@ def per_entry(name: str, values: PyTree, x: PyTree) -> Array:
     return jnp.concatenate([piece.astype(dtype) for piece in spread])
 
 
+_copy = jax.jit(jnp.copy)
+
+
 def _to_device(value: np.ndarray) -> Array:
-    # Each is the quicker at its size, by half.
-    return jax.device_put(value) if value.size > 2**14 else jnp.asarray(value)
+    # Each is the quicker at its size, several times over.
+    return jax.device_put(value) if value.size > 2**14 else _copy(value)
 
 
 def _can_inspect(value: Any) -> bool:

@@ -21,9 +21,9 @@ T = TypeVar("T")
 _LANES = 128
 
 
-def read(array: Array, index: ArrayLike) -> Array:
-    """`array[index]`, with an index that is out of range moved to the nearest end."""
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def read(array: Array, index: ArrayLike, axis: int = 0) -> Array:
+    """`array[index]` along `axis`, with an index that is out of range moved to the nearest end."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def write(array: Array, index: ArrayLike, value: ArrayLike) -> Array:

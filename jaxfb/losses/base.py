@@ -64,6 +64,10 @@ class AbstractLoss(AbstractField):
     def is_valid(self) -> Flag:
         """Whether weights, labels and the like are in range, for those only known under `jit`."""
 
+    def image_of_sparse(self, x: PyTree) -> PyTree:
+        """`image`, where x may well be sparse and no derivative is needed."""
+        return self.image(x)
+
     def __call__(self, x: Any) -> Scalar:
         """F(x)."""
         return self.value_at(self.image(self.as_point("x", _inputs.tree("x", x))))

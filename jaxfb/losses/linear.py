@@ -95,6 +95,9 @@ class AbstractLinearLoss(AbstractLoss):
     def image(self, x: Array) -> Array:
         return self.data.operator.apply(x.reshape(self._domain))
 
+    def image_of_sparse(self, x: Array) -> Array:
+        return self.data.operator.apply_to_sparse(x.reshape(self._domain))
+
     def value_at(self, image: Array) -> Scalar:
         return jnp.sum(self.weigh(self.misfit(image)))
 
@@ -122,7 +125,7 @@ class AbstractLinearLoss(AbstractLoss):
     def rough_beta(self, image: Array, direction: Array) -> Scalar:
         direction = _tree.scale(1 / _tree.unit(direction), direction)
         direction = jnp.where(jnp.any(direction != 0), direction, 1)
-        pushed = self.image(direction)
+        pushed = self.image_of_sparse(direction)
         curvature = self.max_bend * _tree.dot(self.weigh(pushed), pushed)
         return jnp.where(curvature > 0, _tree.dot(direction, direction) / curvature, 1)
 

@@ -30,6 +30,10 @@ class AbstractOperator(eqx.Module):
     def adjoint(self, r: Array) -> Array:
         """Aᴴr."""
 
+    def apply_to_sparse(self, x: Array) -> Array:
+        """Ax, at a cost that may follow the nonzero rows of x. It need not be differentiable."""
+        return self.apply(x)
+
     def observed(self, y: Any, fill: Any) -> Any:
         """The NumPy or JAX array `y`, with `fill` at any entries that A declares unobserved."""
         return y
@@ -58,11 +62,6 @@ class AbstractMatrix(AbstractOperator):
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
         """(m, n)."""
-
-    @property
-    def gathers_quickly(self) -> bool:
-        """Whether taking a sixth of the columns costs much less than a product with all."""
-        return False
 
     @abc.abstractmethod
     def columns(self, indices: Integer[Array, " size"]) -> "AbstractMatrix":

@@ -25,6 +25,9 @@ class Centred(AbstractMatrix):
     def apply(self, x: Array) -> Array:
         return self.matrix.apply(x) - _tree.matmul(self.offsets, x)[None]
 
+    def apply_to_sparse(self, x: Array) -> Array:
+        return self.matrix.apply_to_sparse(x) - _tree.matmul(self.offsets, x)[None]
+
     def adjoint(self, r: Array) -> Array:
         shift = jnp.outer(self.offsets, jnp.sum(r, axis=0))
         return self.matrix.adjoint(r) - shift.reshape(-1, *r.shape[1:])

@@ -6,11 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Integer
 
-from jaxfb import _inputs, _tree
+from jaxfb import _inputs, _staging, _tree
+from jaxfb._kernels.entries import read, repeat
+from jaxfb._kernels.ranking import flagged_first
+from jaxfb._kernels.whole import kernel, on_cpu
 from jaxfb._tree import Scalar
 from jaxfb.operators.base import AbstractDenseMatrix
 
-_MIN_TRANSPOSED = 2**16
+_MIN_LARGE = 2**16
 
 
 class Dense(AbstractDenseMatrix):
@@ -36,12 +39,24 @@ class Dense(AbstractDenseMatrix):
     def array(self) -> Inexact[Array, "m n"]:
         return self.matrix.T if self.transposed else self.matrix
 
-    @property
-    def gathers_quickly(self) -> bool:
-        return self.transposed and min(self.shape) >= 128
-
     def apply(self, x: Array) -> Array:
         return self._multiply(x, from_left=self.transposed)
+
+    def apply_to_sparse(self, x: Array) -> Array:
+        if self.matrix.size < _MIN_LARGE or x.ndim > 1:
+            return self.apply(x)
+        # A column that is not in one piece costs a line of the cache for each entry.
+        most = len(x) // (3 if self.transposed else 24)
+
+        def skipping_zeros(x: Array) -> Array:
+            count = jnp.sum(x != 0, dtype=jnp.int32)
+            return jax.lax.cond(
+                _staging.batch_any(count > most),
+                lambda: self.apply(x),
+                lambda: _sum_of_columns(self, x, flagged_first(x != 0), count),
+            )
+
+        return on_cpu(skipping_zeros, lambda x: self.apply(x), x)
 
     def adjoint(self, r: Array) -> Array:
         return jnp.conj(self._multiply(jnp.conj(r), from_left=not self.transposed))
@@ -73,7 +88,16 @@ class Dense(AbstractDenseMatrix):
         return jnp.tensordot(v, self.matrix, axes, precision=jax.lax.Precision.HIGHEST).T
 
 
+@kernel
+def _sum_of_columns(A: Dense, x: Array, columns: Array, count: Array) -> Array:
+    def add(i: Array, total: Array) -> Array:
+        j = read(columns, i)
+        return total + read(x, j) * read(A.matrix, j, axis=0 if A.transposed else 1)
+
+    return repeat(count, add, jnp.zeros(A.shape[0], x.dtype))
+
+
 def dense(name: str, A: np.ndarray | Array, dtype: np.dtype) -> Dense:
     """A user's matrix. A large one that has to be copied from NumPy anyway is transposed."""
-    transposed = isinstance(A, np.ndarray) and A.size >= _MIN_TRANSPOSED
+    transposed = isinstance(A, np.ndarray) and A.size >= _MIN_LARGE
     return Dense(_inputs.array(name, A.T if transposed else A, _inputs.FINITE, dtype), transposed)

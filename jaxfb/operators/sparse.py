@@ -15,6 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int32, Integer
 
 from jaxfb import _staging, _tree
+from jaxfb._kernels.entries import read, repeat, write
+from jaxfb._kernels.ranking import flagged_first
+from jaxfb._kernels.whole import kernel, on_cpu
 from jaxfb.operators.base import AbstractMatrix
 
 T = TypeVar("T")
@@ -68,6 +71,14 @@ class Sparse(AbstractMatrix):
             return jax.lax.scan(add_lane, total, (chunks.values, chunks.rows))[0]
 
         return self._accumulate(add, jnp.zeros((self.num_rows, *x.shape[1:]), x.dtype))
+
+    def apply_to_sparse(self, x: Array) -> Array:
+        def skipping_zeros(x: Array) -> Array:
+            nonzero = jnp.any(x.reshape(len(x), -1) != 0, axis=1)
+            count = jnp.sum(nonzero, dtype=jnp.int32)
+            return _sum_of_columns(self, x, flagged_first(nonzero), count)
+
+        return on_cpu(skipping_zeros, lambda x: self.apply(x), x)
 
     @_staging.jit
     def adjoint(self, r: Array) -> Array:
@@ -127,6 +138,25 @@ class Sparse(AbstractMatrix):
             return add(Chunks(*block), total)
 
         return _for_blocks(self.starts[-1], _BLOCK, add_block, total)
+
+
+@kernel
+def _sum_of_columns(A: Sparse, x: Array, columns: Array, count: Array) -> Array:
+    def add_column(i: Array, total: Array) -> Array:
+        j = read(columns, i)
+
+        def add_chunk(chunk: Array, total: Array) -> Array:
+            values, rows = (read(v, chunk, axis=1) for v in A.chunks[:2])
+
+            def add_entry(lane: Array, total: Array) -> Array:
+                row = read(rows, lane)
+                return write(total, row, read(total, row) + read(values, lane) * read(x, j))
+
+            return repeat(len(rows), add_entry, total)
+
+        return jax.lax.fori_loop(read(A.starts, j), read(A.starts, j + 1), add_chunk, total)
+
+    return repeat(count, add_column, jnp.zeros((A.num_rows, *x.shape[1:]), x.dtype))
 
 
 def _for_blocks(end: Array, block: int, update: Callable[[Array, T], T], value: T) -> T:

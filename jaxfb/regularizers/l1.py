@@ -91,11 +91,11 @@ class L1(AbstractWeighted, AbstractGauge, AbstractBlockSeparable):
 
 def modulus(x: Inexact[Array, "*n"]) -> Float[Array, "*n"]:
     """|x|, whose derivatives of every order are 0 at 0."""
-    return (jnp.conj(_sign(x)) * x).real
+    if _tree.is_complex(x):
+        return (jnp.conj(_sign(x)) * x).real
+    return jnp.where(x == 0, 0, jnp.abs(x))
 
 
 def _sign(x: Inexact[Array, "*n"]) -> Inexact[Array, "*n"]:
-    """x/|x|, with derivatives that are 0 at 0 and do not overflow at any other size."""
-    if not _tree.is_complex(x):
-        return jnp.sign(x)
+    """x/|x| for a complex x, with derivatives that are 0 at 0 and never overflow."""
     return Blocks(1).decompose(x.ravel())[1].reshape(x.shape)

@@ -57,7 +57,8 @@ class QuadraticModel(AbstractField):
         return self.anchor_gradient + self._force(image)
 
     def secant(self, move: Array, new: Array, old: Array) -> Scalar:
-        return _tree.dot(move, self._force(new - old))
+        # The `where` keeps XLA from handing the widening to its library for sums, which is slow.
+        return _tree.dot(move, jnp.where(move == 0, 0, self._force(new - old)))
 
     def _force(self, image: Array) -> Array:
         return (

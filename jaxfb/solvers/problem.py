@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxfb import _tree
+from jaxfb._kernels.ranking import highest
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.solvers import duality
 from jaxfb.solvers.backward import backward, penalty, structure_of
-from jaxfb.solvers.rows import by_row, gathers_quickly, sparse_image, top_rows
+from jaxfb.solvers.rows import by_row, is_cuttable, quick_image, spread
 
 
 class Evaluation(NamedTuple):
@@ -82,7 +83,10 @@ def pose(loss: AbstractLoss, regularizer: Any, x0: PyTree | None) -> tuple[Probl
             has_gap = _tree.max_abs(probe) > eps**0.5
             fitted = evaluate(loss, duality.fit_free_directions(loss, regularizer, has_gap))
         has_gap &= _resolves_rounding(regularizer, fitted)
-    start = fitted if x0 is None else evaluate(loss, loss.as_point("x0", x0))
+    start = fitted
+    if x0 is not None:
+        x0 = loss.as_point("x0", x0)
+        start = evaluate(loss, x0, quick_image(loss, regularizer, x0))
     beta = _rough_beta(loss, regularizer, start)
 
     def first_usable(preferred: Scalar, fallback: Scalar) -> Scalar:
@@ -105,7 +109,7 @@ def unassessed(start: Evaluation, manifold: Any) -> Assessment:
 def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> Assessment:
     """Judges `manifold.point` by a Forward–Backward step of size `beta`, and by its gap."""
     loss, regularizer = problem.loss, problem.regularizer
-    at = evaluate(loss, manifold.point, sparse_image(loss, regularizer, manifold.point))
+    at = evaluate(loss, manifold.point, quick_image(loss, regularizer, manifold.point))
     eps = _tree.eps(at.x)
     objective = at.value + penalty(regularizer, at.x)
     forward = _tree.add_scaled(at.x, -beta, at.gradient)
@@ -137,12 +141,12 @@ def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> A
 
 
 def _rough_beta(loss: Any, regularizer: Any, at: Evaluation) -> Scalar:
-    if not gathers_quickly(loss, regularizer, at.x):
+    if not is_cuttable(loss, regularizer, at.x):
         return loss.rough_beta(at.image, at.gradient)
     # A sparse x only ever meets the curvature of a few columns.
-    steepest = by_row(jnp.abs(at.gradient)) / _tree.unit(at.gradient)
-    rows = top_rows(steepest, len(at.x) // 32)
-    return loss.restrict(rows).rough_beta(at.image, at.gradient[rows])
+    steepness = by_row(jnp.abs(at.gradient)) / _tree.unit(at.gradient)
+    rows = highest(steepness, len(at.x) // 32)
+    return loss.rough_beta(at.image, spread(rows, at.gradient[rows], at.x))
 
 
 def _resolves_rounding(regularizer: Any, fitted: Evaluation) -> Flag:

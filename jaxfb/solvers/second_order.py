@@ -12,7 +12,7 @@ from jaxfb.solvers.backward import structure_of
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.linear_solvers import Damped
 from jaxfb.solvers.problem import Assessment, Problem
-from jaxfb.solvers.rows import is_restrictable, sparse_image
+from jaxfb.solvers.rows import is_restrictable, quick_image
 from jaxfb.solvers.tangent_system import TangentSystem, solve_system
 
 _MAX_HALVINGS = 6
@@ -92,7 +92,7 @@ def line_search(problem: Problem, manifold: Any, last: Assessment, direction: Py
             through = structure_of(problem.regularizer, manifold.point + direction)
             candidate = _tree.where((t == 1) & ~problem.has_gap, through, candidate)
         x = candidate.point
-        image = sparse_image(loss, problem.regularizer, x)
+        image = quick_image(loss, problem.regularizer, x)
         passed = loss.value_at(image) + problem.regularizer.value(x) <= ceiling
         return jnp.where(t > edge, jnp.clip(t / 3, edge, 9 * edge), t / 2), candidate, passed
 

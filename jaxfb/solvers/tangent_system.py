@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _staging, _tree
+from jaxfb._kernels.ranking import flagged_first
 from jaxfb.losses.hessians import AbstractHessian, AbstractRowHessian, along_rows
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.solvers.backward import structure_of
 from jaxfb.solvers.linear_solvers import AbstractLinearSolver
-from jaxfb.solvers.rows import is_restrictable, ladder, occupied_rows, spread, top_rows
+from jaxfb.solvers.rows import is_restrictable, ladder, occupied_rows, spread
 
 MAX_FACTORISED = 1024
 _MAX_BASIS_ENTRIES = 2**19
@@ -44,10 +45,11 @@ def solve_system(
     hessian, x = system.hessian, system.manifold.point
     if isinstance(hessian, AbstractRowHessian) and is_restrictable(regularizer, x):
         occupied = occupied_rows(system.manifold)
+        order = flagged_first(occupied)
         return _staging.smallest_fit(
             jnp.sum(occupied, dtype=jnp.int32),
             _row_sizes(hessian, len(x), regularizer.is_polyhedral(x)),
-            lambda size: _on_rows(system, regularizer, occupied, size, b, solver),
+            lambda size: _on_rows(system, regularizer, order[:size], b, solver),
         )
     full = _tree.real_size(x)
     top = min(full, MAX_FACTORISED, _MAX_BASIS_ENTRIES // full)
@@ -75,16 +77,14 @@ def _row_sizes(hessian: AbstractRowHessian, n: int, polyhedral: bool) -> list[in
 def _on_rows(
     system: TangentSystem,
     regularizer: Any,
-    occupied: Array,
-    size: int,
+    rows: Array,
     b: Array,
     solver: AbstractLinearSolver,
 ) -> Array:
     hessian, x = system.hessian, system.manifold.point
     assert isinstance(hessian, AbstractRowHessian)
-    if size == len(x):
+    if len(rows) == len(x):
         return _on_all_rows(system, b, solver)
-    rows = top_rows(occupied.astype(jnp.float32), size)
     manifold = structure_of(regularizer.restrict(rows, x), x[rows])
     local = TangentSystem(hessian.restrict(rows), manifold, system.loss_gradient[rows])
     return spread(rows, _on_all_rows(local, b[rows], solver), x)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxfb import _staging, _tree
+from jaxfb._kernels.ranking import highest
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractField, AbstractLoss
 from jaxfb.losses.hessians import AbstractRowHessian, along_rows
@@ -23,7 +24,7 @@ from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.iteration import Setting
 from jaxfb.solvers.models import QuadraticModel, cheapest, multiplied_out, step_metric
 from jaxfb.solvers.problem import Evaluation, Problem
-from jaxfb.solvers.rows import MAX_WHOLE, by_row, is_restrictable, ladder, top_rows
+from jaxfb.solvers.rows import by_row, is_cuttable, ladder, nonzero_rows
 
 CONTINUATION = 0.25
 _MIN_BEND = 1e-3
@@ -80,10 +81,9 @@ class _RestrictedLoss(AbstractField):
 
 def sizes_for(loss: AbstractLoss, regularizer: Any, x: PyTree) -> tuple[int, ...]:
     """The sizes that a working set can have; none if the problem is small or cannot be cut."""
-    if not (isinstance(loss, AbstractLinearLoss) and loss.has_columns):
+    if not is_cuttable(loss, regularizer, x):
         return ()
-    if not is_restrictable(regularizer, x) or len(x) <= MAX_WHOLE:
-        return ()
+    assert isinstance(loss, AbstractLinearLoss)
     if loss.is_quadratic and not isinstance(loss.hessian_with(None), AbstractRowHessian):
         return ()
     # A polyhedral solution has at most one row per sample, and curvature allows for more.
@@ -94,13 +94,13 @@ def sizes_for(loss: AbstractLoss, regularizer: Any, x: PyTree) -> tuple[int, ...
 
 def is_crowded(problem: Problem, x: PyTree) -> Flag | bool:
     sizes = sizes_for(problem.loss, problem.regularizer, x)
-    return bool(sizes) and jnp.sum(by_row(x != 0)) > 3 * sizes[-1] // 4
+    return bool(sizes) and jnp.sum(nonzero_rows(x)) > 3 * sizes[-1] // 4
 
 
 def choose(
     regularizer: Any, at: Evaluation, sizes: tuple[int, ...], last_strength: Scalar
 ) -> Choice:
-    occupied = by_row(at.x != 0)
+    occupied = nonzero_rows(at.x)
     pressure = jnp.where(occupied, 0, by_row(regularizer.pressure(-at.gradient)))
     # Far from the solution nearly every row presses, and the ranking means little. A stronger R
     # admits only the hardest pressers, and keeps the iterates sparse on the way down to λ.
@@ -110,9 +110,9 @@ def choose(
     entering = jnp.sum(pressure > strength, dtype=jnp.int32)
     needed = used + jnp.minimum(jnp.clip(entering // 2, used // 5, used), entering)
     # Infinite pressure, on an unpenalised row, must still rank below the rows in use.
-    scores = jnp.where(occupied, jnp.inf, jnp.minimum(pressure, 1e38))
+    scores = jnp.where(occupied, 3, jnp.minimum(pressure / _tree.unit(hardest), 2))
     return Choice(
-        rows=top_rows(scores, sizes[-1]),
+        rows=highest(scores, sizes[-1]),
         rung=_staging.rung_for(needed, sizes),
         fits=used + jnp.minimum(entering, sizes[-1] // 16) <= sizes[-1],
         strength=strength,
