@@ -14,6 +14,7 @@ from jaxfb._tree import Scalar
 from jaxfb.operators.base import AbstractDenseMatrix
 
 _MIN_LARGE = 2**16
+_MIN_HALVED = 2**29
 
 
 class Dense(AbstractDenseMatrix):
@@ -80,7 +81,19 @@ class Dense(AbstractDenseMatrix):
     def gram(self, weights: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
         columns = self.array.T
         weighted = columns if weights is None else _tree.scale(weights[None, :], columns)
-        return _tree.matmul(jnp.conj(columns), weighted.T)
+        half = len(columns) // 2
+
+        def block(rows: slice, others: slice) -> Array:
+            return _tree.matmul(jnp.conj(columns[rows]), weighted[others].T)
+
+        if columns.size * len(columns) < _MIN_HALVED:
+            return block(slice(None), slice(None))
+        # Symmetry saves a quarter of the work. Smaller blocks would lose more than they save.
+        first, second = slice(half), slice(half, None)
+        corner = block(first, second)
+        return jnp.block(
+            [[block(first, first), corner], [jnp.conj(corner).T, block(second, second)]]
+        )
 
     def _multiply(self, v: Array, from_left: bool) -> Array:
         # With `v` first, neither XLA nor `vmap` transposes anything.
