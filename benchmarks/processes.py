@@ -64,13 +64,15 @@ def batch(size):
 
     A, y = paper("l1").A, paper("l1").y
     lams = lambdas("l1", A, y, size)
+    before = peak_mebibytes()
+    results = sum(leaf.nbytes for leaf in jax.tree.leaves(sweep_of("l1", A, y, lams)))
+    scratch = peak_mebibytes() - before - results / 2**20
     row = _measure(
         lambda: np.asarray(sweep_of("l1", A, y, lams).x),
         functools.partial(worst_gap, "l1", A, y, lams),
-        repeats=5 if size < 10**4 else 1,
+        repeats=7 if size < 10**5 else 3,
     )
-    program = jax.jit(lambda lams: sweep_of("l1", A, y, lams)).lower(lams).compile()
-    return row | {"scratch": program.memory_analysis().temp_size_in_bytes / 2**20}
+    return row | {"scratch": scratch}
 
 
 def large(name):
@@ -90,11 +92,12 @@ def large(name):
     return {"seconds": seconds, "reached": bool(solution.success), "peak": peak_mebibytes()}
 
 
-def python_overhead():
+def python_overhead(builds):
     A, y = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([3.0, 1.0])
+    built = fb.LeastSquares(A, y), fb.L1(1.0)
 
     def call():
-        return fb.solve(fb.LeastSquares(A, y), fb.L1(1.0)).x
+        return fb.solve(*((fb.LeastSquares(A, y), fb.L1(1.0)) if builds else built)).x
 
     row = _measure(call, functools.partial(oracles.relative_gap, "l1", A, y, 1.0), repeats=1)
     clock = [time.perf_counter() for _ in range(1001) if call() is not None]
@@ -123,7 +126,8 @@ def run(quick):
     rows += [row("growth: sweep", str(size), batch, size) for size in (1024, 10_240, 102_400)]
     rows.append(row("memory", "TV deconvolution, 512×512, `tol=1e-4`", large, "image"))
     rows.append(row("memory", "sparse Lasso, 20,000×200,000, 0.01 λ_max", large, "sparse"))
-    return [*rows, row("overhead", "jaxfb", python_overhead)]
+    rows.append(row("overhead", "jaxfb", python_overhead, False))
+    return [*rows, row("overhead", "jaxfb, with its arguments", python_overhead, True)]
 
 
 if __name__ == "__main__":

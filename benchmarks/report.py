@@ -146,6 +146,7 @@ def write():
         growth=growth(by_work(rows)["growth: Lasso"]),
         batch_growth=batch_growth(by_work(rows)["growth: sweep"]),
         overhead=duration(by_work(rows)["overhead"][0]["seconds"]),
+        overhead_with_arguments=duration(by_work(rows)["overhead"][1]["seconds"]),
         memory=table(
             ["work", "peak memory of the process"],
             [[row["solver"], f"{row['peak'] / 1024:.2f} GiB"] for row in by_work(rows)["memory"]],

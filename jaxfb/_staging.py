@@ -161,6 +161,11 @@ def batched_shapes(function: Callable[..., PyTree], in_axes: Any, *args: Any) ->
     return jax.tree.map(lambda shape: shape if next(differs, False) else None, shapes)
 
 
+def round_up(size: int, bits: int) -> int:
+    """The next number with only `bits` leading binary digits. Near sizes then share a program."""
+    return size + -size % (1 << max(size.bit_length() - bits, 0))
+
+
 def rung_for(needed: Integer[Array, ""], sizes: Sequence[Any]) -> Integer[Array, ""]:
     """The index of the first of the rising `sizes` that is at least `needed`, else of the last."""
     return batch_max(jnp.sum(needed > np.asarray(sizes[:-1], needed.dtype), dtype=jnp.int32))

@@ -172,9 +172,7 @@ def _checked_params(params: Any) -> tuple[PyTree, int]:
 
 
 def _similar_size(size: int) -> int:
-    """`size` rounded up to a power of two, or past 1024 to three binary digits."""
-    unit = 2 ** math.ceil(math.log2(max(size, _MIN_CHUNK))) // (1 if size <= _MAX_CHUNK else 8)
-    return -(-size // unit) * unit
+    return _staging.round_up(max(size, _MIN_CHUNK), 1 if size <= _MAX_CHUNK else 3)
 
 
 def _pad(leaf: Any, size: int) -> Any:

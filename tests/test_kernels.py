@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
+from jaxfb._kernels import ranking, whole
 from jaxfb._kernels.whole import kernel
 
 
@@ -40,3 +42,28 @@ def test_a_kernel_may_ignore_an_argument():
         return jax.lax.while_loop(lambda v: v < 3, lambda v: first(v, 2 * v, jnp.ones(0)), start)
 
     assert jax.jit(count)(0.0) == 3
+
+
+def test_an_untested_jaxlib_gets_no_kernel(monkeypatch):
+    flags = np.arange(9) % 4 == 1
+
+    def has_kernel():
+        program = jax.jit(lambda flags: ranking.flagged_first(flags)).lower(flags)
+        order = np.asarray(program.compile()(flags))
+        assert order[:2].tolist() == [1, 5]
+        assert sorted(order) == list(range(9))
+        return "xla_cpu_small_call" in program.as_text()
+
+    assert has_kernel() == jax.__version__.startswith(whole.TESTED_RELEASES)
+    monkeypatch.setattr(whole, "TESTED_RELEASES", ())
+    assert not has_kernel()
+
+
+@pytest.mark.parametrize("size", [100, 3000])
+def test_highest_scores_come_first(size):
+    rng = np.random.default_rng(0)
+    scores = rng.permutation(np.r_[10 ** rng.uniform(-6, 0, size - 20), [3.0] * 10, [0.0] * 10])
+    order = jax.jit(ranking.highest, static_argnums=1)(scores, size)
+    assert sorted(order.tolist()) == list(range(size))
+    found, wanted = (np.maximum(v, 1e-4) for v in (scores[order], np.sort(scores)[::-1]))
+    np.testing.assert_allclose(found, wanted, rtol=0.004)

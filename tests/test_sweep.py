@@ -54,7 +54,7 @@ def test_solver_parameters_and_matrices_give_the_single_step_counts():
 
 def test_working_sets_in_a_batch():
     rng = np.random.default_rng(0)
-    A, y = rng.normal(size=(40, 700)), rng.normal(size=40)
+    A, y = rng.normal(size=(40, 2100)), rng.normal(size=40)
     lams = np.geomspace(1, 0.003, 12) * oracles.lambda_max("l1", A, y)
     xs = np.asarray(fb.sweep(lasso, lams, fb.LeastSquares(A, y)).x)
     assert (

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxfb._staging import round_up
 from jaxfb.operators.centred import Centred
 from jaxfb.operators.dense import dense
-from jaxfb.operators.sparse_formats import canonical, from_scipy, round_up
+from jaxfb.operators.sparse_formats import canonical, from_scipy
 
 _MIN_COLUMNS = 32
 _MIN_ENTRIES = 2**14

@@ -10,16 +10,12 @@ from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
 from jaxfb import _inputs
+from jaxfb._staging import round_up
 from jaxfb.operators.sparse import Chunks, Sparse
 
 _MAX_WIDTH = 8
 # Matrices with up to this many entries all get one layout, and so share their programs.
 _MIN_CHUNKS = 4096
-
-
-def round_up(size: int, bits: int) -> int:
-    """The next number with only `bits` leading binary digits. Near sizes then share a program."""
-    return size + -size % (1 << max(size.bit_length() - bits, 0))
 
 
 def canonical(matrix: Any, dtype: np.dtype) -> Any:

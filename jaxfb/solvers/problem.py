@@ -111,7 +111,8 @@ def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> A
     loss, regularizer = problem.loss, problem.regularizer
     at = evaluate(loss, manifold.point, quick_image(loss, regularizer, manifold.point))
     eps = _tree.eps(at.x)
-    objective = at.value + penalty(regularizer, at.x)
+    paid = penalty(regularizer, at.x)
+    objective = at.value + paid
     forward = _tree.add_scaled(at.x, -beta, at.gradient)
     stepped, preview = backward(regularizer, forward, beta, manifold, prox_tol)
 
@@ -130,11 +131,13 @@ def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> A
         gap = duality.gap(loss, regularizer, at.x, at.image, at.gradient, preview, gradient_scale)
         # No objective here is below 0, so the objective itself is always a gap.
         gap = jnp.where(problem.has_gap, gap, objective)
-        certified = jnp.maximum(
-            fixed_point, _relative(gap, jnp.maximum(problem.value_scale, objective))
-        )
+        value_scale = jnp.maximum(problem.value_scale, objective)
+        certified = jnp.maximum(fixed_point, _relative(gap, value_scale))
         # A huge x betrays a condition number whose square the precision cannot hold.
         alone = residual + _relative(noise, scale) ** 2 / eps**0.75
+        # R may pull too weakly to show in a step, and still have much to gain along all of x.
+        unseen = jnp.minimum(jnp.maximum(length, noise) / beta * size, paid)
+        alone = jnp.maximum(alone, _relative(unseen, value_scale))
         residual = jnp.where(problem.has_gap, certified, jnp.minimum(certified, alone))
     is_short = length <= eps**0.5 * (size + scale)
     return Assessment(at, objective, preview, length, fixed_point, residual, is_short)

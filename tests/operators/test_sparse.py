@@ -142,3 +142,13 @@ def test_bad_matrices_are_refused(convert):
 def test_an_empty_matrix_is_refused():
     with pytest.raises(ValueError, match="`A` is empty"):
         fb.LeastSquares(sp.csr_array((1, 0)), [1.0])
+
+
+@pytest.mark.parametrize("tasks", [(), (2,)])
+def test_product_with_a_sparse_x(tasks):
+    matrix, rng = random_matrix(0, (300, 200), 0.1), np.random.default_rng(0)
+    x, offsets = rng.normal(size=(200, *tasks)), rng.normal(size=200)
+    x[rng.random(x.shape) < 0.9] = 0
+    centred = Centred(operator(matrix), jnp.asarray(offsets))
+    found = jax.jit(Centred.apply_to_sparse)(centred, x)
+    assert_allclose(found, (matrix.toarray() - offsets) @ x, atol=1e-12)

@@ -1,0 +1,34 @@
+"""The quick products of a large dense matrix, against NumPy's."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxfb.operators import dense
+from jaxfb.operators.dense import Dense
+
+
+def normal(shape, dtype):
+    real, imaginary = np.random.default_rng(0).normal(size=(2, *shape))
+    return real + 1j * imaginary if dtype is complex else real
+
+
+def held(A, transposed):
+    return Dense(jax.numpy.asarray(A.T if transposed else A), transposed)
+
+
+@pytest.mark.parametrize(("transposed", "dtype"), [(True, complex), (False, float)])
+def test_product_with_an_x_of_any_sparsity(transposed, dtype):
+    A, product = normal((33, 2000), dtype), jax.jit(Dense.apply_to_sparse)
+    for spacing in (1, 7, 1999, np.inf):
+        x = np.where(np.arange(2000) % spacing == spacing - 1, normal((2000,), dtype), 0)
+        assert_allclose(product(held(A, transposed), x), A @ x, atol=1e-11)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_gram_matrix_by_halves(transposed, monkeypatch):
+    monkeypatch.setattr(dense, "_MIN_HALVED", 0)
+    A, weights = normal((9, 5), complex), np.arange(9.0)
+    found = jax.jit(lambda A: A.gram(jax.numpy.asarray(weights)))(held(A, transposed))
+    assert_allclose(found, A.conj().T @ (weights[:, None] * A), atol=1e-12)
