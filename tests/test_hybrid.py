@@ -137,3 +137,42 @@ def test_no_success_that_ignores_a_singular_value_too_small_to_square(dtype):
     problem = Instance("l1", A, left.sum(axis=1), 0.0, (12,))
     solution = problem.solve(dtype=dtype, throw=False)
     assert solution.objective < 1e-2  # Without the last direction it would be 0.5.
+
+
+def ill_conditioned(kind, shape, condition, fraction, seed=0):
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=(side, shape[0])))[0] for side in shape)
+    A = (left * np.geomspace(1, 1 / condition, shape[0])) @ right.T
+    return at_fraction(kind, A, rng.normal(size=shape[0]), fraction)
+
+
+@pytest.mark.parametrize("columns", [400, 600])
+def test_an_ill_conditioned_wide_lasso_exchanges_a_few_entries_at_a_time(columns):
+    problem = ill_conditioned("l1", (20, columns), 1e5, 1e-7)
+    solution = problem.solve()
+    assert problem.gap(solution.x) <= 1e-8
+    # Letting in every row that presses would take hundreds of Newton steps for each exchange.
+    assert solution.num_second_order_steps < 2000
+    assert solution.num_steps < 15_000
+
+
+def test_no_success_while_a_weak_penalty_has_much_to_gain():
+    for seed in range(8):
+        problem = ill_conditioned("group", (10, 24), 1e5, 5e-12, seed)
+        solution = problem.solve(throw=False)
+        assert solution.num_steps < 10_000
+        # The rival fits y exactly too, with the least penalty.
+        x, (left, values, right) = cp.Variable(24), np.linalg.svd(problem.A, full_matrices=False)
+        fits = right @ x == problem.y @ left / values / 1e5
+        least = cp.Problem(cp.Minimize(oracles.cvxpy_norm("group", x)), [fits]).solve(cp.CLARABEL)
+        excess = solution.objective - problem.lam * 1e5 * least
+        assert not solution.success or excess <= 1e-8 * problem.y @ problem.y / 2
+
+
+def test_the_faintest_presser_enters_among_thousands_of_ties():
+    # Every column ties with the first, and only the last is better, by a millionth.
+    A = np.tile(np.eye(64)[:, :1], 6828)
+    A[:, -1] *= 1 + 1e-6
+    x0, y = np.eye(1, 6828)[0] / 2, np.eye(64)[0]
+    x = fb.solve(fb.LeastSquares(A, y), fb.L1(0.5), x0=x0).x
+    np.testing.assert_allclose(x[-1], (A[0, -1] - 0.5) / A[0, -1] ** 2, rtol=1e-9)

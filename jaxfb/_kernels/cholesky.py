@@ -5,6 +5,8 @@ threads, which takes longer than the work, and a hundred times longer on a busy 
 factorises in a kernel, a panel of rows at a time.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
@@ -91,7 +93,7 @@ def _less_earlier_panels(matrix: Matrix, upper: Matrix, count: Array, size: Arra
 def _product(left: Float[Array, "k m"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
     """leftᵀ · right, written out."""
     terms = [u[:, None] * v[None, :] for u, v in zip(left, right, strict=True)]
-    return sum(terms[1:], terms[0])
+    return functools.reduce(jnp.add, terms)
 
 
 def _take(values: Array, row: Array, column: Array, *shape: int) -> Array:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
+import jaxlib.version
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -63,7 +63,7 @@ def on_cpu(sequential: Callable[..., T], parallel: Callable[..., T], *args: Any)
 
     So does an untested jaxlib. Every call of a kernel goes through here.
     """
-    if not jaxlib.__version__.startswith(TESTED_RELEASES):
+    if not jaxlib.version.__version__.startswith(TESTED_RELEASES):
         return parallel(*args)
     return jax.lax.platform_dependent(*args, cpu=sequential, default=parallel)
 

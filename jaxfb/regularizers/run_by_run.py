@@ -63,10 +63,14 @@ def run_by_run(
         firsts = write(state.firsts, state.start, jnp.where(is_tie, 0, state.start))
         return _State(end, sign, jnp.where(is_tie, state.level, level), levels, firsts)
 
+    def running_maximum(highest: Array, first: Array) -> tuple[Array, Array]:
+        highest = jnp.maximum(highest, first)
+        return highest, highest
+
     zero = jnp.zeros_like(threshold)
     start = _State(jnp.int32(0), zero, zero, jnp.zeros_like(z), jnp.zeros(z.size, jnp.int32))
     end = jax.lax.while_loop(lambda state: state.start < z.size, add_run, start)
-    _, firsts = jax.lax.scan(lambda a, b: (jnp.maximum(a, b),) * 2, start.start, end.firsts)
+    _, firsts = jax.lax.scan(running_maximum, start.start, end.firsts)
     return grid.take(end.levels, firsts), firsts
 
 

@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxfb import _staging, _tree
 from jaxfb._status import RUNNING, Status, first_of
-from jaxfb._tree import Scalar
+from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.solvers import backward
 from jaxfb.solvers.base import AbstractSolver, Limits, Progress
+from jaxfb.solvers.duality import has_dual
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.problem import Assessment, Problem, assess, pose, unassessed
 from jaxfb.solvers.solution import Solution
@@ -101,13 +102,13 @@ def one_round(context: Context, state: State) -> State:
 
     # A run of second-order steps ends of itself, so it counts as one stall at most.
     cycle_ended = progress.stage == 0
-    lower = now.objective + 16 * _tree.eps(now.objective) * jnp.abs(now.objective)
-    improved = (now.residual < 0.99 * state.best_residual) | (lower < state.best_objective)
+    improved = _is_record(problem, state, now, limits.tol)
     stalls = jnp.where(improved, 0, state.stalls + (now.is_short & cycle_ended).astype(jnp.int32))
     improved_at = jnp.where(improved, progress.steps, state.improved_at)
     # An oscillating solver sets no record for a whole period, which grows with the run's length.
     waited = progress.steps - improved_at >= _MIN_WAIT + improved_at // 2
-    stalled, exhausted = waited & (stalls >= _MAX_STALLS), progress.steps >= limits.max_steps
+    stalled = waited & (stalls >= _MAX_STALLS) & now.is_short
+    exhausted = progress.steps >= limits.max_steps
     # A gap needs no second opinion. Without one, a solver that is not content may be right.
     accepted = content | stalled | (exhausted & problem.has_gap)
     finite = jnp.isfinite(now.at.value) & ~jnp.isnan(now.residual) & ~jnp.isnan(now.objective)
@@ -118,9 +119,20 @@ def one_round(context: Context, state: State) -> State:
         (stalled, Status.PRECISION),
         (exhausted, Status.MAX_STEPS),
     )
-    best_residual = jnp.minimum(state.best_residual, now.residual)
-    best_objective = jnp.minimum(state.best_objective, now.objective)
+    best_residual = jnp.minimum(state.best_residual, jnp.where(improved, now.residual, jnp.inf))
+    best_objective = jnp.minimum(state.best_objective, jnp.where(improved, now.objective, jnp.inf))
     return State(progress, now, status, best_residual, best_objective, improved_at, stalls)
+
+
+def _is_record(problem: Problem, state: State, now: Assessment, tol: Scalar) -> Flag:
+    """Whether the residual or the objective is clearly below its last record."""
+    ratio, margin = 0.99, 16 * _tree.eps(now.objective) * jnp.abs(now.objective)
+    if has_dual(problem.loss, problem.regularizer):
+        # An R at rounding level yields tiny gains for ever.
+        ratio = jnp.where(problem.has_gap, ratio, 0.5)
+        margin += jnp.where(problem.has_gap, 0, tol * problem.value_scale)
+    lower = now.objective + margin < state.best_objective
+    return lower | (now.residual < ratio * state.best_residual)
 
 
 def conclude(state: State) -> tuple[Solution, Scalar]:

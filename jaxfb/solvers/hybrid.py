@@ -125,7 +125,9 @@ def _burst(
 ) -> Progress:
     ledger, strength, search = progress.memo
     plan = switching.plan_burst(ledger, progress.manifold.dimension, budget)
-    burst = identification.identify(problem, curvature, last.at, progress, plan, strength)
+    burst = identification.identify(
+        problem, curvature, last.at, progress, plan, strength, ledger.wary
+    )
     ledger = ledger._replace(waited=ledger.waited + burst.steps, settled=burst.settled)
     return progress._replace(
         manifold=burst.manifold,

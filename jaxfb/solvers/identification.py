@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxfb import _staging, _tree
-from jaxfb._tree import Scalar
+from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.hessians import AbstractHessian, AbstractRowHessian, Rounded
 from jaxfb.regularizers.base import AbstractThresholding, declares
@@ -51,6 +51,7 @@ def identify(
     last: Progress,
     plan: Plan,
     strength: Scalar,
+    wary: Flag,
 ) -> Burst:
     """Inertial steps from `at.x`, on a working set if there is one. `strength` is the last's."""
     regularizer = problem.regularizer
@@ -63,12 +64,14 @@ def identify(
         metric = None
         if isinstance(hessian, AbstractRowHessian) and is_restrictable(regularizer, at.x):
             metric = step_metric(regularizer, hessian.diagonal(), at.x)
-        return run_burst(Setting(field, regularizer, metric), at.x, last.manifold, last, plan)
+        live = working_set.admitted(regularizer, at, wary)
+        setting = Setting(field, regularizer, metric, live=live)
+        return run_burst(setting, at.x, last.manifold, last, plan)
 
     sizes = working_set.sizes_for(problem.loss, regularizer, at.x)
     if not sizes:
         return on_all_rows(plan._replace(boost=_boost(problem, at, last)))
-    choice = working_set.choose(regularizer, at, sizes, strength)
+    choice = working_set.choose(regularizer, at, sizes, strength, wary)
 
     def on_working_set(plan: Plan) -> Burst:
         setting = working_set.restrict(problem, at, choice, sizes)

@@ -51,6 +51,7 @@ class Setting(NamedTuple):
         metric: A factor on γ for each entry, which a block-separable R allows.
         exact_prox: Whether an iterative prox runs to rounding error at every step.
         strength: A factor on R, for continuation.
+        live: The entries on which the field acts, if not all.
     """
 
     field: AbstractField
@@ -58,6 +59,7 @@ class Setting(NamedTuple):
     metric: Array | None = None
     exact_prox: bool = False
     strength: Scalar | float = 1.0
+    live: Array | None = None
 
     def scaled(self, gamma: Scalar) -> Array:
         """The step for each entry."""
@@ -104,6 +106,8 @@ def advance(
 ) -> Iterate:
     """x⁺ = prox_γR(y_a − γ∇F(y_b)) with y_c = x + c(x − x⁻) and γ = step · β: (1.2) and (1.3)."""
     gradient = setting.field.gradient_at(_extrapolate(now.image, now.previous_image, b))
+    if setting.live is not None:
+        gradient = jnp.where(setting.live, gradient, 0)
     if gradient_error is not None:
         error = gradient_error(now.k, _extrapolate(now.x, now.previous, b))
         gradient = _tree.add(gradient, _shaped_like(gradient, error))

@@ -15,10 +15,10 @@ from jaxfb.solvers.burst import Plan
 from jaxfb.solvers.duality import has_dual
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.problem import Assessment, Problem
+from jaxfb.solvers.tangent_system import CHEAP_DIMENSION
 
-_MAX_EFFORT = 16
-# Up to this dimension a Newton step costs so little that it pays to finish shedding.
-_CHEAP_DIMENSION = 344
+_MAX_EFFORT, _MAX_WARY_EFFORT = 16, 2
+_LONG_CHAIN = 16
 
 
 class Ledger(NamedTuple):
@@ -26,6 +26,7 @@ class Ledger(NamedTuple):
 
     Attributes:
         effort: A factor on the first-order steps to take before trying second-order ones.
+        wary: Whether inertial steps have once let in far more entries than Newton's then kept.
         waited, first_gain: The first-order steps, and how far they lowered the objective.
         chain, second_gain: The same for the second-order steps.
         settled: Whether the last round did what it set out to do.
@@ -34,6 +35,7 @@ class Ledger(NamedTuple):
     """
 
     effort: Count
+    wary: Flag
     waited: Count
     first_gain: Scalar
     chain: Count
@@ -45,7 +47,7 @@ class Ledger(NamedTuple):
 
 def open_ledger(like: Scalar) -> Ledger:
     none, nothing, no = jnp.int32(0), jnp.zeros_like(like), jnp.array(False)
-    return Ledger(jnp.int32(1), none, nothing, none, nothing, no, no, no)
+    return Ledger(jnp.int32(1), no, none, nothing, none, nothing, no, no, no)
 
 
 def plan_burst(ledger: Ledger, dimension: Count, budget: Count) -> Plan:
@@ -77,7 +79,7 @@ def decide(
         dimension: That of the manifold.
         stable: Whether a step on the full problem keeps the manifold.
         at_target: Whether the last inertial steps used R itself, and not a stronger multiple.
-        crowded: Whether the largest working set is nearly full.
+        crowded: Whether x has too many nonzero rows for inertial steps to go on.
         newton: Whether second-order steps are Newton's, and not conjugate gradient's.
     """
     was_second, within_tol, eps = ledger.chain > 0, now.residual <= tol, _tree.eps(tol)
@@ -89,15 +91,19 @@ def decide(
     paid_off = second_gain > jnp.maximum(first_gain * cost_ratio, noise)
 
     overdue = ledger.waited >= 4 * ledger.effort * price
-    is_cheap = dimension <= _CHEAP_DIMENSION
+    is_cheap = dimension <= jnp.where(crowded, 2 * CHEAP_DIMENSION, CHEAP_DIMENSION)
+    is_ready = (ledger.settled & stable) | overdue | ledger.wary
     # At a tiny λ inertial steps hardly shed at all, and would go on to fill every row.
-    begin = (at_target & ((ledger.settled & stable) | overdue)) | (crowded & is_cheap) | within_tol
+    begin = (at_target & is_ready) | (crowded & is_cheap) | within_tol
     shedding = paid_off | is_cheap | (ledger.chain < 2 * ledger.effort)
     if newton:
         converging = (now.fixed_point < 0.5 * before.fixed_point) | (gain > noise)
     else:
         converging = (ledger.chain < 4 * ledger.effort * price) & (now.fixed_point > 4 * eps)
     carry_on = jnp.where(ledger.shrank, shedding, converging & (stable | within_tol))
+    is_long = newton & (ledger.chain > _LONG_CHAIN + dimension // 16)
+    # Without a gap, steps that gain next to nothing could go on for ever.
+    carry_on &= ~is_long | problem.has_gap | (1000 * gain > tol * problem.value_scale)
     second = jnp.where(was_second, ledger.settled & carry_on, begin)
 
     # One more step usually takes a point within `tol` to rounding error, which derivatives need.
@@ -112,8 +118,10 @@ def decide(
     ledger = ledger._replace(
         first_gain=first_gain, second_gain=second_gain, polishing=within_tol & second
     )
-    effort = jnp.where(paid_off, ledger.effort // 2, 2 * ledger.effort).clip(1, _MAX_EFFORT)
-    fresh = open_ledger(tol)._replace(effort=effort)
+    wary = ledger.wary | is_long
+    effort = jnp.where(paid_off, ledger.effort // 2, 2 * ledger.effort)
+    effort = effort.clip(1, jnp.where(wary, _MAX_WARY_EFFORT, _MAX_EFFORT))
+    fresh = open_ledger(tol)._replace(effort=effort, wary=wary)
     return _tree.where(was_second & ~second, fresh, ledger), second, content
 
 

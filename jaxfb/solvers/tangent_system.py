@@ -19,6 +19,8 @@ from jaxfb.solvers.linear_solvers import AbstractLinearSolver
 from jaxfb.solvers.rows import is_restrictable, ladder, occupied_rows, spread
 
 MAX_FACTORISED = 1024
+# Up to this dimension a Newton step costs so little that it pays to finish shedding.
+CHEAP_DIMENSION = 344
 _MAX_BASIS_ENTRIES = 2**19
 
 
@@ -71,6 +73,8 @@ def _row_sizes(hessian: AbstractRowHessian, n: int, polyhedral: bool) -> list[in
         sizes.append(max(2 * sizes[-1], 128))
     if not polyhedral or rank < hessian.max_rank:
         sizes.append(max(2 * sizes[-1], hessian.max_rank))
+    if sizes[-1] < CHEAP_DIMENSION:
+        sizes.append(CHEAP_DIMENSION)
     return [size for size in sizes if size < 0.8 * n] + [n]
 
 

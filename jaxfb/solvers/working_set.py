@@ -24,11 +24,14 @@ from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.iteration import Setting
 from jaxfb.solvers.models import QuadraticModel, cheapest, multiplied_out, step_metric
 from jaxfb.solvers.problem import Evaluation, Problem
-from jaxfb.solvers.rows import by_row, is_cuttable, ladder, nonzero_rows
+from jaxfb.solvers.rows import MAX_WHOLE, by_row, is_cuttable, is_restrictable, ladder, nonzero_rows
+from jaxfb.solvers.tangent_system import CHEAP_DIMENSION
 
 CONTINUATION = 0.25
 _MIN_BEND = 1e-3
 _SMALLEST, _MAX_RUNGS = 128, 5
+# Newton's method sheds one row a step. Once it is wary, `Hybrid` lets in about this many a round.
+_FEW = 8
 
 
 class Choice(NamedTuple):
@@ -37,6 +40,7 @@ class Choice(NamedTuple):
     Attributes:
         rows: In order of merit.
         rung: The index of the size to use.
+        live: How many of the rows may move.
         fits: Whether any size has room.
         strength: The factor on R to solve it with.
         provisional: Whether it is unlikely to be the last, and so not worth solving accurately.
@@ -44,6 +48,7 @@ class Choice(NamedTuple):
 
     rows: Int32[Array, " capacity"]
     rung: Count
+    live: Count
     fits: Flag
     strength: Scalar
     provisional: Flag
@@ -88,20 +93,26 @@ def sizes_for(loss: AbstractLoss, regularizer: Any, x: PyTree) -> tuple[int, ...
         return ()
     # A polyhedral solution has at most one row per sample, and curvature allows for more.
     samples = len(loss.data.y)
-    top = min(max(samples * (1.75 if regularizer.is_polyhedral(x) else 4), 340), len(x) / 2)
+    top = min(
+        max(samples * (1.75 if regularizer.is_polyhedral(x) else 4), CHEAP_DIMENSION), len(x) / 2
+    )
     return tuple(ladder(top, _SMALLEST - 8, max(1.6, (top / _SMALLEST) ** (1 / (_MAX_RUNGS - 1)))))
 
 
 def is_crowded(problem: Problem, x: PyTree) -> Flag | bool:
-    sizes = sizes_for(problem.loss, problem.regularizer, x)
-    return bool(sizes) and jnp.sum(nonzero_rows(x)) > 3 * sizes[-1] // 4
+    """Whether x nearly fills the largest working set, or has far more rows than it needs."""
+    loss, regularizer = problem.loss, problem.regularizer
+    if not (isinstance(loss, AbstractLinearLoss) and is_restrictable(regularizer, x)):
+        return False
+    sizes = sizes_for(loss, regularizer, x)
+    most = 3 * sizes[-1] // 4 if sizes else max(4 * loss.data.y.size, CHEAP_DIMENSION)
+    return len(x) > most and jnp.sum(nonzero_rows(x)) > most
 
 
 def choose(
-    regularizer: Any, at: Evaluation, sizes: tuple[int, ...], last_strength: Scalar
+    regularizer: Any, at: Evaluation, sizes: tuple[int, ...], last_strength: Scalar, wary: Flag
 ) -> Choice:
-    occupied = nonzero_rows(at.x)
-    pressure = jnp.where(occupied, 0, by_row(regularizer.pressure(-at.gradient)))
+    occupied, pressure = _pressure(regularizer, at)
     # Far from the solution nearly every row presses, and the ranking means little. A stronger R
     # admits only the hardest pressers, and keeps the iterates sparse on the way down to λ.
     hardest = jnp.max(jnp.where(jnp.isfinite(pressure), pressure, 0))
@@ -109,19 +120,32 @@ def choose(
     used = jnp.sum(occupied, dtype=jnp.int32)
     entering = jnp.sum(pressure > strength, dtype=jnp.int32)
     needed = used + jnp.minimum(jnp.clip(entering // 2, used // 5, used), entering)
-    # Infinite pressure, on an unpenalised row, must still rank below the rows in use.
-    scores = jnp.where(occupied, 3, jnp.minimum(pressure / _tree.unit(hardest), 2))
+    needed = jnp.where(wary, used + _FEW + used // 8, needed)
+    rung = _staging.rung_for(needed, sizes)
     return Choice(
-        rows=highest(scores, sizes[-1]),
-        rung=_staging.rung_for(needed, sizes),
+        rows=highest(_merit(occupied, pressure, hardest), sizes[-1]),
+        rung=rung,
+        live=jnp.where(wary, needed, jnp.array(sizes, jnp.int32)[rung]),
         fits=used + jnp.minimum(entering, sizes[-1] // 16) <= sizes[-1],
         strength=strength,
         provisional=(strength > 1) | (entering > used // 3),
     )
 
 
+def admitted(regularizer: Any, at: Evaluation, wary: Flag) -> Array | None:
+    """The entries that may move in a problem too small for working sets, if not always all."""
+    if not (is_restrictable(regularizer, at.x) and _SMALLEST < len(at.x) <= MAX_WHOLE):
+        return None
+
+    def hardest_pressers(_: Array) -> Array:
+        occupied, pressure = _pressure(regularizer, at)
+        return occupied | (pressure >= jax.lax.top_k(pressure, _FEW)[0][-1])
+
+    return along_rows(_staging.when(wary, hardest_pressers, jnp.ones(len(at.x), bool)), at.x)
+
+
 def restrict(problem: Problem, at: Evaluation, choice: Choice, sizes: tuple[int, ...]) -> Setting:
-    """The problem in `at.x[choice.rows]`. Rows past the size in use feel no force, and stay 0."""
+    """The problem in `at.x[choice.rows]`. Rows that are not live feel no force, and stay 0."""
     loss, rows = problem.loss, choice.rows
     assert isinstance(loss, AbstractLinearLoss)
     x, regularizer = at.x[rows], problem.regularizer.restrict(rows, at.x)
@@ -149,11 +173,26 @@ def restrict(problem: Problem, at: Evaluation, choice: Choice, sizes: tuple[int,
     branches = [functools.partial(branch, rung) for rung in range(len(sizes))]
     items, factor, diagonal = jax.lax.switch(choice.rung, branches)
     rungs, metric = _Rungs(choice.rung, items, sizes), step_metric(regularizer, diagonal, x)
-    if not loss.is_quadratic:
-        return Setting(_RestrictedLoss(loss, rungs), regularizer, metric)
-    in_use = jnp.arange(sizes[-1], dtype=jnp.int32) < jnp.array(sizes, jnp.int32)[choice.rung]
-    gradient = jnp.where(along_rows(in_use, x), at.gradient[rows], 0)
-    return Setting(QuadraticModel(x, gradient, rungs, factor), regularizer, metric)
+    live = along_rows(jnp.arange(sizes[-1], dtype=jnp.int32) < choice.live, x)
+    if loss.is_quadratic:
+        field = QuadraticModel(x, at.gradient[rows], rungs, factor)
+    else:
+        field = _RestrictedLoss(loss, rungs)
+    return Setting(field, regularizer, metric, live=live)
+
+
+def _pressure(regularizer: Any, at: Evaluation) -> tuple[Array, Array]:
+    """Which rows are in use, and how hard each of the others presses to enter."""
+    occupied = nonzero_rows(at.x)
+    return occupied, jnp.where(occupied, 0, by_row(regularizer.pressure(-at.gradient)))
+
+
+def _merit(occupied: Array, pressure: Array, hardest: Scalar) -> Array:
+    """Scores for `highest`: the rows in use, then those that would enter, then the rest."""
+    # The ranking is rough, so a gap keeps the faintest presser clear of rows that only tie.
+    # Infinite pressure, on an unpenalised row, must still rank below the rows in use.
+    excess = jnp.minimum((pressure - 1) / _tree.unit(hardest - 1), 2)
+    return jnp.where(occupied, 3, jnp.where(pressure > 1, 0.02 + excess, 0.01 * pressure))
 
 
 def _pad(values: Array, rows: int) -> Array:
