@@ -176,3 +176,31 @@ def test_the_faintest_presser_enters_among_thousands_of_ties():
     x0, y = np.eye(1, 6828)[0] / 2, np.eye(64)[0]
     x = fb.solve(fb.LeastSquares(A, y), fb.L1(0.5), x0=x0).x
     np.testing.assert_allclose(x[-1], (A[0, -1] - 0.5) / A[0, -1] ** 2, rtol=1e-9)
+
+
+def tall_with_known_misfit(condition, seed):
+    """A, y and the least value of F, which comes from the part of y outside the range of A."""
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=(side, side)))[0] for side in (40, 16))
+    A = (left[:, :16] * np.geomspace(1, 1 / condition, 16)) @ right.T
+    y = rng.normal(size=40)
+    return A, y, np.sum((y @ left[:, 16:]) ** 2) / 2
+
+
+@pytest.mark.parametrize("condition", [1e8, 1e10, 1e15])
+def test_ordinary_least_squares_is_certified_by_its_factorisation(condition):
+    for seed in range(4):
+        A, y, least = tall_with_known_misfit(condition, seed)
+        solution = fb.solve(fb.LeastSquares(A, y, shape=(4, 4)), fb.Nuclear(0.0), throw=False)
+        assert bool(solution.success) == (condition < 1e11)
+        # The rounding of A itself moves the least value by this much.
+        assert abs(solution.objective - least) < 1e-15 * condition * (y @ y)
+
+
+def test_newton_steps_pass_through_a_singular_matrix():
+    for seed in range(4):
+        A, y, _ = tall_with_known_misfit(1e4, seed)
+        problem = Instance(
+            "nuclear", A, y, 1e-6 * oracles.lambda_max("nuclear", A, y, (4, 4)), (4, 4)
+        )
+        assert problem.gap(problem.solve(max_steps=100).x) <= 1e-8

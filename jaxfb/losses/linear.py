@@ -32,7 +32,8 @@ def linear_data(
     """Converts and checks a linear loss's arguments. Also gives `shape`, if it reshapes x."""
     y = _inputs.numeric("y", y)
     shape = None if shape is None else as_shape(shape)
-    operator = as_operator("A", A, bool if has_labels else y.dtype, shape)
+    # Labels widen no matrix, but they are all that tells the precision of a function.
+    operator = as_operator("A", A, bool if has_labels and not callable(A) else y.dtype, shape)
     domain = operator.domain(y.shape)
     if shape is not None and math.prod(shape) != math.prod(domain):
         raise ValueError(f"`shape` is {shape}, but `A` and `y` need {math.prod(domain)} entries.")

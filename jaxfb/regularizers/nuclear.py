@@ -39,7 +39,11 @@ class Nuclear(AbstractWeighted, AbstractGauge):
         lam = self._weight(z)
         left, values, right = svd.thin_svd(z)
         shrunk = jnp.where(svd.is_noise(values, z), 0, jnp.maximum(values - gamma * lam, 0))
-        return FixedRank.from_svd(left, shrunk, right, lam)
+        # At full rank, subtracting from z rounds far less than building it again from its factors.
+        is_full = shrunk[-1] > 0
+        weights = jnp.where(is_full, -gamma * lam, shrunk)
+        point = jnp.where(is_full, z, 0) + svd.product(_tree.scale(weights[None], left), right)
+        return FixedRank(point, left, shrunk, right, lam)
 
     def prox_on(self, manifold: FixedRank, z: PyTree, gamma: Scalar) -> PyTree:
         truncated, signs = svd.leading_part(z, manifold.active)

@@ -53,8 +53,13 @@ class AbstractSolver(eqx.Module):
         """
 
     @abc.abstractmethod
-    def first_point(self, problem: Problem, x0: PyTree | None, start: Evaluation) -> Evaluation:
-        """Where to begin. `start` is at `x0`; without one, at 0 with the free directions fitted."""
+    def set_out(
+        self, problem: Problem, x0: PyTree | None, start: Evaluation
+    ) -> tuple[Problem, Evaluation]:
+        """The problem, with any bound that the solver can add, and where to begin.
+
+        `start` is at `x0`; without one, at 0 with the free directions fitted.
+        """
 
     @abc.abstractmethod
     def init(self, problem: Problem, prepared: Any, start: Evaluation) -> Progress:

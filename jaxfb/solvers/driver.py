@@ -75,7 +75,7 @@ def with_prepared(task: Task) -> Any:
 def begin(task: Task) -> tuple[Context, State]:
     loss, regularizer, solver, x0, limits, (prepared,) = with_prepared(task)
     problem, start = pose(loss, regularizer, x0)
-    start = solver.first_point(problem, x0, start)
+    problem, start = solver.set_out(problem, x0, start)
     progress = solver.init(problem, prepared, start)
     invalid = invalid_argument(task)
     status = first_of(

@@ -63,9 +63,11 @@ class AbstractFirstOrder(AbstractSolver):
     def prepare(self, loss: AbstractLoss, regularizer: Any, x: PyTree) -> Scalar | None:
         return self.exact_beta(loss, x)
 
-    def first_point(self, problem: Problem, x0: PyTree | None, start: Evaluation) -> Evaluation:
+    def set_out(
+        self, problem: Problem, x0: PyTree | None, start: Evaluation
+    ) -> tuple[Problem, Evaluation]:
         # Algorithm 1 starts from 0 itself, as `trajectory` shows it.
-        return evaluate(problem.loss, _tree.zeros_like(start.x)) if x0 is None else start
+        return problem, evaluate(problem.loss, _tree.zeros_like(start.x)) if x0 is None else start
 
     def init(self, problem: Problem, prepared: Any, start: Evaluation) -> Progress:
         x0 = start.x

@@ -17,7 +17,7 @@ from jaxfb.solvers.base import AbstractSolver, Limits, Progress
 from jaxfb.solvers.identification import Curvature
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.iteration import PROX_ACCURACY
-from jaxfb.solvers.problem import Assessment, Evaluation, Problem, evaluate
+from jaxfb.solvers.problem import Assessment, Evaluation, Problem
 from jaxfb.solvers.second_order import Search
 from jaxfb.solvers.switching import Ledger
 from jaxfb.solvers.tangent_system import TangentSystem
@@ -64,15 +64,12 @@ class Hybrid(AbstractSolver):
             )
         return identification.constant_curvature(loss, regularizer, x)
 
-    def first_point(self, problem: Problem, x0: PyTree | None, start: Evaluation) -> Evaluation:
-        loss, regularizer = problem.loss, problem.regularizer
-        if not unpenalised.can_factorise(loss, regularizer):
-            return start
-
-        def improve(start: Evaluation) -> Evaluation:
-            return evaluate(loss, unpenalised.better_start(loss, regularizer, start.x))
-
-        return _staging.when(~problem.has_gap, improve, start)
+    def set_out(
+        self, problem: Problem, x0: PyTree | None, start: Evaluation
+    ) -> tuple[Problem, Evaluation]:
+        if not unpenalised.can_factorise(problem.loss, problem.regularizer):
+            return problem, start
+        return unpenalised.with_best_fit(problem, start)
 
     def init(self, problem: Problem, prepared: Any, start: Evaluation) -> Progress:
         zero = jnp.int32(0)

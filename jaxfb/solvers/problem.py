@@ -30,6 +30,13 @@ def evaluate(loss: AbstractLoss, x: PyTree, image: PyTree | None = None) -> Eval
     return Evaluation(x, image, loss.value_at(image), loss.gradient_at(image))
 
 
+class BestFit(NamedTuple):
+    """The image of a minimiser of a quadratic F, and how far rounding may have left F above it."""
+
+    image: PyTree
+    doubt: Scalar
+
+
 class Problem(NamedTuple):
     """F and R, with the scales that take the units out of a residual.
 
@@ -38,6 +45,7 @@ class Problem(NamedTuple):
         value_scale: F(0) once the free directions are fitted, which the gap is measured against.
         has_gap: Whether the gap means anything; it does not where λ is at rounding level.
         beta: A rough β.
+        best_fit: If known, it gives a gap where there is no other.
     """
 
     loss: AbstractLoss
@@ -46,6 +54,7 @@ class Problem(NamedTuple):
     value_scale: Scalar
     has_gap: Flag
     beta: Scalar
+    best_fit: BestFit | None = None
 
 
 class Assessment(NamedTuple):
@@ -129,8 +138,7 @@ def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> A
         # Without a gap to compute, an infinite scale makes its inner iteration end at once.
         gradient_scale = jnp.where(problem.has_gap, problem.gradient_scale, jnp.inf)
         gap = duality.gap(loss, regularizer, at.x, at.image, at.gradient, preview, gradient_scale)
-        # No objective here is below 0, so the objective itself is always a gap.
-        gap = jnp.where(problem.has_gap, gap, objective)
+        gap = jnp.where(problem.has_gap, gap, _excess_misfit(problem, at) + paid)
         value_scale = jnp.maximum(problem.value_scale, objective)
         certified = jnp.maximum(fixed_point, _relative(gap, value_scale))
         # A huge x betrays a condition number whose square the precision cannot hold.
@@ -141,6 +149,15 @@ def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> A
         residual = jnp.where(problem.has_gap, certified, jnp.minimum(certified, alone))
     is_short = length <= eps**0.5 * (size + scale)
     return Assessment(at, objective, preview, length, fixed_point, residual, is_short)
+
+
+def _excess_misfit(problem: Problem, at: Evaluation) -> Scalar:
+    """A bound on F(x) − min F. No R with a dual is below 0, so with R(x) it makes a gap."""
+    if problem.best_fit is None:
+        return at.value
+    image, doubt = problem.best_fit
+    # Taken as a difference of two values of F, it would drown in their rounding.
+    return jnp.fmin(at.value, problem.loss.secant(at.x, at.image, image) / 2 + doubt)
 
 
 def _rough_beta(loss: Any, regularizer: Any, at: Evaluation) -> Scalar:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _tree
+from jaxfb import _staging, _tree
 from jaxfb._tree import Flag, Scalar
+from jaxfb.regularizers.base import AbstractThresholding, declares
 from jaxfb.solvers.backward import structure_of
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.linear_solvers import Damped
@@ -80,6 +81,11 @@ def line_search(problem: Problem, manifold: Any, last: Assessment, direction: Py
     size = jnp.abs(last.objective)
     ceiling = last.objective + 16 * eps * (size + jnp.sqrt(size) * jnp.sqrt(problem.value_scale))
 
+    ignores_edges = _ignores_edges(problem, manifold)
+
+    def go_through(_: Any) -> Any:
+        return structure_of(problem.regularizer, _tree.add(manifold.point, direction))
+
     def unfinished(state: tuple[Scalar, Any, Flag]) -> Flag:
         t, _, passed = state
         return usable & ~passed & (t > edge * 0.5**_MAX_HALVINGS)
@@ -87,10 +93,8 @@ def line_search(problem: Problem, manifold: Any, last: Assessment, direction: Py
     def attempt(state: tuple[Scalar, Any, Flag]) -> tuple[Scalar, Any, Flag]:
         t = state[0]
         candidate = manifold.retract(_tree.scale(t, direction))
-        if is_restrictable(problem.regularizer, direction):
-            # Where λ is at rounding level the edges are no obstacle, so try going through them.
-            through = structure_of(problem.regularizer, manifold.point + direction)
-            candidate = _tree.where((t == 1) & ~problem.has_gap, through, candidate)
+        if ignores_edges is not None:
+            candidate = _staging.when((t == 1) & (edge < 1) & ignores_edges, go_through, candidate)
         x = candidate.point
         image = quick_image(loss, problem.regularizer, x)
         passed = loss.value_at(image) + problem.regularizer.value(x) <= ceiling
@@ -100,3 +104,15 @@ def line_search(problem: Problem, manifold: Any, last: Assessment, direction: Py
     _, candidate, passed = jax.lax.while_loop(unfinished, attempt, start)
     shrank = passed & (candidate.dimension < manifold.dimension)
     return Outcome(_tree.where(passed, candidate, manifold), passed, shrank)
+
+
+def _ignores_edges(problem: Problem, manifold: Any) -> Flag | None:
+    """Whether the whole step should go through the edges of the manifold; `None` for never."""
+    regularizer, x = problem.regularizer, manifold.point
+    if is_restrictable(regularizer, x):
+        # Where λ is at rounding level they are no obstacle.
+        return ~problem.has_gap
+    if regularizer.is_polyhedral(x) or not declares(regularizer, AbstractThresholding):
+        return None
+    # Stopping at a curved edge spoils the whole step, and the next one starts at the same edge.
+    return manifold.dimension == _tree.real_size(x)

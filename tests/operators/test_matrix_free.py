@@ -166,3 +166,9 @@ PAIR = lx.IdentityLinearOperator([jax.ShapeDtypeStruct((1,), float)] * 2)
 def test_errors_name_the_argument(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_labels_tell_a_function_its_precision():
+    labels = np.array([1, -1, 1], np.float32)
+    assert fb.Logistic(jnp.cumsum, labels, shape=3).data.y.dtype == np.float32
+    assert fb.Logistic(jnp.cumsum, labels.astype(int), shape=3).data.y.dtype == np.float64
