@@ -2,6 +2,7 @@
 
 import functools
 import json
+import pathlib
 import resource
 import subprocess
 import sys
@@ -19,9 +20,12 @@ from tests.problems import paper
 
 
 def peak_mebibytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-        20 if sys.platform == "darwin" else 10
-    )
+    status = pathlib.Path("/proc/self/status")
+    if status.exists():
+        # On Linux `getrusage` starts from the peak of the parent process.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def in_new_process(function, *args):

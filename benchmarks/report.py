@@ -29,7 +29,8 @@ def duration(seconds):
 def cell(row):
     if not row["reached"]:
         reason = "timed out" if row.get("timed_out") else "missed"
-        return reason + (f" at {row['error']:.0e}" if "error" in row else "")
+        error = f" at {row['error']:.1e}" if "error" in row else ""
+        return f"{reason}{error} in {duration(row['seconds'])}"
     if row.get("runs", 1) == 1:
         return duration(row["seconds"])
     return f"{duration(row['seconds'])} ±{50 * (row['high'] - row['low']) / row['seconds']:.0f}%"
@@ -66,8 +67,7 @@ def gradients(groups):
         ours, alone, jaxopt = rows
         errors = [f"{row['gradient_error']:.0e}".replace("nan", "NaN") for row in (ours, jaxopt)]
         cost = f"{ours['seconds'] / alone['seconds']:.2f}×"
-        theirs = cell(jaxopt) + ("" if jaxopt["reached"] else f", {duration(jaxopt['seconds'])}")
-        return [work.split(": ")[1], cell(ours), cost, errors[0], theirs, errors[1]]
+        return [work.split(": ")[1], cell(ours), cost, errors[0], cell(jaxopt), errors[1]]
 
     header = ["problem", "value and gradient", "over the solve", "error", "jaxopt", "its error"]
     return table(header, itertools.starmap(line, groups.items()))
@@ -114,7 +114,7 @@ def chart(groups):
     ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios.values()], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlabel="time of the fastest peer / time of jaxfb, warm")
-    ax.set_xlim(min(*ratios.values(), 1) / 1.6, max(ratios.values()) * 1.6)
+    ax.set_xlim(min(*ratios.values(), 1) / 2, max(ratios.values()) * 2.2)
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}×"))
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.margins(y=0.01)

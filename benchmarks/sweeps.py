@@ -120,7 +120,8 @@ def path(name, A, y, size, quick):
         Entrant("jaxfb", lambda _: np.asarray(fb.path(fb.LeastSquares(A, y), fb.L1(1.0), lams).x)),
         Entrant("scikit-learn CD", with_descent, TOLERANCES[5:]),
         Entrant("scikit-learn LARS", with_lars),
-        Entrant("celer", with_celer, TOLERANCES[5:]),
+        # celer cannot meet a tolerance of 1e-16, and spends a quarter of an hour on trying.
+        Entrant("celer", with_celer, TOLERANCES[5:-1]),
     ]
     gap = functools.partial(worst_gap, "l1", A, y, lams)
     return race(f"{size}-point path, {name}", entrants, gap, quick)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int32, PyTree
 from jaxfb import _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.base import AbstractFlatManifold, first_crossing
-from jaxfb.manifolds.support import embed_support, first_of
+from jaxfb.manifolds.support import embed_support, only_first
 
 
 class Saturation(AbstractFlatManifold):
@@ -51,7 +51,7 @@ class Saturation(AbstractFlatManifold):
     def embed(self, coordinates: Float[Array, " size"]) -> PyTree:
         # The first saturated entry takes the coordinate that all of them share.
         saturated = self.signs != 0
-        leader = first_of(saturated)
+        leader = only_first(saturated)
         flat = embed_support(self.signs, self.free | leader, coordinates)
         shared = jnp.sum(jnp.where(leader, flat, 0)) * jnp.sqrt(self._share)
         return _tree.unflatten(self.point, jnp.where(saturated, shared * self.signs, flat))

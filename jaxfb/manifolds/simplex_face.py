@@ -11,7 +11,7 @@ from jaxfb import _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.base import AbstractFlatManifold, first_crossing
 from jaxfb.manifolds.descent import descend
-from jaxfb.manifolds.support import embed_support, first_of
+from jaxfb.manifolds.support import embed_support, only_first
 
 
 class SimplexFace(AbstractFlatManifold):
@@ -92,7 +92,7 @@ class SimplexFace(AbstractFlatManifold):
 
     @property
     def _leader(self) -> Bool[Array, " n"]:
-        return first_of(self.normal != 0)
+        return only_first(self.normal != 0)
 
     def _multiplier(self, flat: Float[Array, " n"]) -> Scalar:
         return self.share * jnp.sum(self.normal * flat)

@@ -24,7 +24,7 @@ def embed_support(
     return _tree.from_real(like, jnp.where(active, spread, 0))
 
 
-def first_of(flags: Bool[Array, " n"]) -> Bool[Array, " n"]:
+def only_first(flags: Bool[Array, " n"]) -> Bool[Array, " n"]:
     """`flags` with only its first true element left."""
     return flags & (jnp.arange(flags.size) == jnp.argmax(flags))
 
