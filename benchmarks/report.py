@@ -74,11 +74,11 @@ def gradients(groups):
 
 
 def first_calls(groups):
-    lines = [
-        [work.split(": ")[1], row["solver"], duration(row["first"]), f"{row['memory']:.0f} MiB"]
-        for work, rows in groups.items()
-        for row in rows
-    ]
+    def line(row):
+        first = duration(row["first"]) + ("" if row["reached"] else ", missed the gap")
+        return [row["work"].split(": ")[1], row["solver"], first, f"{row['memory']:.0f} MiB"]
+
+    lines = [line(row) for rows in groups.values() for row in rows]
     return table(["Lasso at 0.01 λ_max", "solver", "first call", "peak memory added"], lines)
 
 
