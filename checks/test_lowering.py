@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,6 +14,7 @@ CATALOGUE = {
     **{kind: (make, (3, 4) if kind == "nuclear" else (12,)) for kind, make in REGULARIZERS.items()},
     "image": (fb.TotalVariation, (3, 4)),
     "trend": (lambda lam: fb.GeneralizedL1(lam, np.diff(np.eye(12), 2, axis=0)), (12,)),
+    "banded": (lambda lam: fb.GeneralizedL1(lam, lambda x: jnp.diff(x, 2), shape=12), (12,)),
     "elastic net": (lambda lam: fb.ElasticNet(lam, lam), (12,)),
     "fused": (lambda lam: fb.FusedLasso(lam, lam), (12,)),
     "sparse group": (lambda lam: fb.SparseGroupL1(lam, lam, 4), (12,)),

@@ -225,6 +225,7 @@ def test_sparse_matrix_with_dependent_rows():
 
 
 def test_derivative_through_a_function_in_the_step_alone():
-    regularizer, z = fb.GeneralizedL1(1.0, jnp.diff, shape=(4,)), np.array([0.0, 0, 3, 3])
+    regularizer = fb.GeneralizedL1(1.0, lambda x: jnp.diff(x)[::-1], shape=(4,))
+    z = np.array([0.0, 0, 3, 3])
     # The last level is 3 − γ/2.
     assert_close(jax.grad(lambda gamma: regularizer.prox(z, gamma)[-1])(1.0), -0.5)

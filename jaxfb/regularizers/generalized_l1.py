@@ -11,12 +11,14 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _inputs, _staging, _tree
 from jaxfb._tree import Flag, Scalar
+from jaxfb.manifolds.banded_kernel import BandedKernel
 from jaxfb.manifolds.cosupport import Cosupport
 from jaxfb.manifolds.factorised_kernel import FactorisedKernel
 from jaxfb.manifolds.iterative_kernel import IterativeKernel
 from jaxfb.manifolds.kernel import AbstractKernel, FlatMap
+from jaxfb.operators.banded import Banded, as_banded
 from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix, AbstractOperator
-from jaxfb.operators.convert import as_operator
+from jaxfb.operators.convert import as_operator, as_shape
 from jaxfb.operators.dense import Dense
 from jaxfb.regularizers.base import AbstractGauge, ratio
 from jaxfb.regularizers.bounded_dual import bounded_dual
@@ -29,8 +31,10 @@ class GeneralizedL1(AbstractGauge):
     """R(x) = Σ λᵢ|Dx|ᵢ, which favours an x with a sparse Dx: trend filtering, or graphs.
 
     x is one real array. The entries of Dx that the prox sets to zero vanish to rounding error, and
-    `manifold.signs` says exactly which they are. A dense D is factorised, so its conditioning costs
-    no time. Any other D is only multiplied by, which suits large, well-conditioned ones.
+    `manifold.signs` says exactly which they are. A sparse or matrix-free D is factorised in linear
+    time if it is banded: each row spans at most 8 columns, and starts one after the last, as
+    differences of order up to 7 do. A dense D is factorised in cubic time. Any other D is only
+    multiplied by, which suits large, well-conditioned ones.
 
     Args:
         lam: A scalar, or one weight per entry of Dx. Zeros leave entries unpenalised.
@@ -50,11 +54,9 @@ class GeneralizedL1(AbstractGauge):
 
     def __init__(self, lam: Any, D: Any, *, shape: Any = None) -> None:
         self.lam = _inputs.real("lam", lam, _inputs.NON_NEGATIVE)
-        D = as_operator("D", D, self.lam.dtype, shape)
-        # Users save the leaves, so a matrix is held as it was given, whatever layout is faster.
-        self.D = Dense(D.array) if isinstance(D, AbstractDenseMatrix) else D
-        if jnp.issubdtype(self.D.dtype, jnp.complexfloating):
-            raise TypeError(f"`D` must be real, not {self.D.dtype}.")
+        # A constant D is inspected under `jit` too.
+        with jax.ensure_compile_time_eval():
+            self.D = _as_analysis_operator(D, self.lam.dtype, shape)
 
     def value(self, x: PyTree) -> Scalar:
         D, flat = self._map(x), x.ravel()
@@ -118,7 +120,7 @@ class GeneralizedL1(AbstractGauge):
         """D in the precision of `x`."""
         require_real_array(x)
         D = jax.tree.map(lambda a: a.astype(x.dtype) if eqx.is_inexact_array(a) else a, self.D)
-        if not isinstance(D, AbstractMatrix):
+        if not isinstance(D, AbstractMatrix | Banded):
             return FlatMap(D, x.shape, jax.eval_shape(lambda: D.apply(x)).shape)
         if D.shape[1] != x.size:
             raise ValueError(
@@ -139,8 +141,24 @@ class GeneralizedL1(AbstractGauge):
         return _whole_space(*_staging.stop_gradient((self._map(x), x.ravel()))).choose(chosen)
 
 
+def _as_analysis_operator(given: Any, dtype: Any, shape: Any) -> AbstractOperator:
+    D = as_operator("D", given, dtype, shape)
+    if jnp.issubdtype(D.dtype, jnp.complexfloating):
+        raise TypeError(f"`D` must be real, not {D.dtype}.")
+    if isinstance(D, AbstractDenseMatrix):
+        # Users save the leaves, so a matrix is held as it was given, whatever layout is faster.
+        return Dense(D.array)
+    # The leaves of a module may be trained, and so must stay.
+    if isinstance(given, eqx.Module) or not _inputs.is_concrete(D):
+        return D
+    sides = D.shape[1:] if isinstance(D, AbstractMatrix) else as_shape(shape)
+    return (as_banded(D, *sides) if len(sides) == 1 else None) or D
+
+
 def _whole_space(D: FlatMap, like: Array) -> AbstractKernel:
     operator = D.operator
+    if isinstance(operator, Banded):
+        return BandedKernel.whole_space(D, operator)
     if (
         isinstance(operator, AbstractDenseMatrix)
         and max(operator.shape) * like.size <= _MAX_FACTORISED_ENTRIES

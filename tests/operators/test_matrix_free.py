@@ -106,7 +106,7 @@ def test_a_function_follows_a_rebound_jitted_function(call):
 
 
 def test_one_integer_is_a_shape_for_a_regularizer_too():
-    regularizers = [fb.GeneralizedL1(1.0, jnp.diff, shape=shape) for shape in (4, [4], (4,))]
+    regularizers = [fb.GeneralizedL1(1.0, jnp.flip, shape=shape) for shape in (4, [4], (4,))]
     assert len(set(map(jax.tree.structure, regularizers))) == 1
 
 
@@ -137,8 +137,9 @@ def test_an_offset_that_is_traced_makes_the_loss_nan():
     assert value(0.0) == 1 and np.isnan(value(1.0))
 
 
-def test_a_function_serves_as_a_difference_operator_in_either_precision():
-    regularizer = fb.GeneralizedL1(2.0, jnp.diff, shape=(3,))
+@pytest.mark.parametrize("D", [jnp.diff, lambda x: jnp.diff(x)[::-1]], ids=["banded", "not"])
+def test_a_function_serves_as_a_difference_operator_in_either_precision(D):
+    regularizer = fb.GeneralizedL1(2.0, D, shape=(3,))
     value = regularizer(np.array([0, 3, 1], np.float32))
     assert (value, value.dtype) == (10, np.float32)
 

@@ -1,5 +1,6 @@
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 import jaxfb as fb
 from tests.conformance.case import Case, least, normal
@@ -16,10 +17,10 @@ def vanishing(lam, D, x):
     return (abs(D @ x) < 1e-13) & (lam > 0)
 
 
-def generalized_case(name, lam, D, margin):
+def generalized_case(name, lam, D, margin, layout=np.asarray):
     return Case(
         name,
-        fb.GeneralizedL1(lam, D),
+        fb.GeneralizedL1(lam, layout(D)),
         [normal(6), normal(6, seed=1), np.zeros(6), normal(6, seed=2) / 4],
         lambda x: lam @ cp.abs(D @ x),
         dimension=lambda x: 6 - np.linalg.matrix_rank(D * vanishing(lam, D, x)[:, None]),
@@ -36,6 +37,7 @@ def trend_margin(x, v):
 CASES = [
     generalized_case("graph", GRAPH_WEIGHTS, GRAPH, None),
     generalized_case("trend", TREND_WEIGHTS, TREND, trend_margin),
+    generalized_case("banded", TREND_WEIGHTS, TREND, trend_margin, sparse.csr_array),
 ]
 
 REFUSALS = [
