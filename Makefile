@@ -7,7 +7,7 @@ demo: .venv/demo
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/dev
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder -m "not slow"
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -24,6 +24,7 @@ notebooks: .venv/dev
 
 slow: .venv/dev
 	$(BIN)/pytest -q -n 2 checks/test_lowering.py checks/test_estimator_checks.py
+	$(BIN)/pytest -q -n 2 -m slow
 
 wheel: .venv/dev
 	$(BIN)/pytest -q checks/test_install.py

@@ -1,5 +1,6 @@
 """The JAX settings under which all tests and docstring examples run."""
 
+import gc
 import os
 
 # Tests are small, so their time is compilation: ask XLA for little optimisation.
@@ -23,13 +24,22 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Tracing makes millions of objects that JAX keeps, and each full collection would visit them all.
+gc.set_threshold(50_000, 20, 100)
+
 # Tests that share compiled programs run in one process.
 _SHARING = {"test_hard_cases.py", "test_properties.py", "test_paper_problems.py"}
+# The longest groups start first, so that the processes finish together.
+_LONGEST = {"shared", "test_derivatives.py", "conformance", "analysis", "test_sweep.py"}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: _group(item) not in _LONGEST)
     for item in items:
-        top, name = item.path.relative_to(item.config.rootpath).parts[:2]
-        group = "shared" if name in _SHARING else top if top == "jaxfb" else name
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
+
+
+def _group(item):
+    top, name = item.path.relative_to(item.config.rootpath).parts[:2]
+    return "shared" if name in _SHARING else top if top == "jaxfb" else name

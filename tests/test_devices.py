@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jaxfb as fb
 from tests.problems import P1
@@ -51,6 +52,7 @@ np.testing.assert_allclose(xs, np.stack([2 - lams, 1 + 0 * lams], axis=1), atol=
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

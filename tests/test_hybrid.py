@@ -55,6 +55,7 @@ def logistic_objective(A, y, x):
 
 
 @pytest.mark.parametrize("kind", ["l1", "group"])
+@pytest.mark.slow
 def test_wide_logistic_regression(kind):
     A, y = genes()[0][:, :1000], np.sign(genes()[1] + 0.001)
     lam = 0.03 * oracles.dual_norm(kind, y @ A / 2)
@@ -102,6 +103,7 @@ CONSTRAINED = {
 
 
 @pytest.mark.parametrize("name", CONSTRAINED)
+@pytest.mark.slow
 def test_the_rest_of_the_catalogue(name):
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(30, 12)), rng.normal(size=30)
@@ -147,6 +149,7 @@ def ill_conditioned(kind, shape, condition, fraction, seed=0):
 
 
 @pytest.mark.parametrize("columns", [400, 600])
+@pytest.mark.slow
 def test_an_ill_conditioned_wide_lasso_exchanges_a_few_entries_at_a_time(columns):
     problem = ill_conditioned("l1", (20, columns), 1e5, 1e-7)
     solution = problem.solve()

@@ -20,6 +20,7 @@ def test_defaults_reach_the_gap_with_exact_structure(kind):
 
 
 @every_kind
+@pytest.mark.slow
 def test_hybrid_reaches_rounding_error_sooner_than_restarted_fista(kind):
     problem = paper(kind)
     hybrid = problem.solve(tol=1e-13)
@@ -32,6 +33,7 @@ def test_hybrid_reaches_rounding_error_sooner_than_restarted_fista(kind):
 
 
 @every_kind
+@pytest.mark.slow
 def test_float32_under_jit_and_vmap(kind):
     problem = paper(kind)
     lams = np.float32(problem.lam) * np.array([1, 2], np.float32)

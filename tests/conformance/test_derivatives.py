@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pytest
 
 from tests.conformance.case import GAMMA, each_case
 from tests.conformance.harness import (
@@ -127,6 +128,7 @@ def in_float32_batch(members):
 
 
 @each_case(costly=True)
+@pytest.mark.slow
 def test_float32_under_vmap_matches_float64(case):
     all_scales = [(1.0, 1.0), (1e-12, 1.0), (1e12, 1.0), (1.0, 1e-12), (1.0, 1e12)]
     for z in case.points:

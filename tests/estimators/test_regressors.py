@@ -122,6 +122,7 @@ def test_running_out_of_steps_warns_and_a_warm_start_carries_on():
     assert_allclose(model.set_params(max_iter=2).fit(X, y).coef_, solved, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_default_budget_is_enough_for_strongly_correlated_features():
     rng = np.random.default_rng(0)
     X = 0.03 * rng.normal(size=(60, 300)) + rng.normal(size=(60, 1))

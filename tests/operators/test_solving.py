@@ -77,6 +77,7 @@ def test_vmap_reaches_what_a_function_closes_over():
     assert_allclose(xs, [lasso(as_matrix(p), Y, LAM) for p in ps], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_wide_skewed_sparse_matrix_is_solved_on_working_sets():
     rng = np.random.default_rng(4)
     dense = rng.normal(size=(80, 1200)) * (rng.random((80, 1200)) < 1 / np.arange(1, 1201) ** 0.4)
