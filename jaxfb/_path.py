@@ -21,6 +21,10 @@ from jaxfb.solvers.hybrid import Hybrid
 from jaxfb.solvers.solution import AbstractSolution, Solution
 
 _RATIO_RANGE: _inputs.Requirement = ("in (0, 1]", lambda v: (v > 0) & (v <= 1))
+_MAX_STRIDE = 2
+
+# Where the next solve starts, and the last solution.
+_Points = tuple[PyTree, PyTree]
 
 
 class Path(AbstractSolution):
@@ -57,7 +61,7 @@ def path(
     throw: bool = True,
     progress: bool = False,
 ) -> Path:
-    """Minimises F + λR for each λ, from the largest down, each started at the last solution.
+    """Minimises F + λR for each λ, from the largest down, each started from the last solutions.
 
     The regularizer's own weights are factors, so pass `L1(1.0)`. It works under `jit` and `vmap`,
     and is differentiable. The keywords not listed are `solve`'s, and apply to each λ.
@@ -106,14 +110,39 @@ def _path(task: Task, lams: Float[Array, " num"], progress: bool) -> Path:
 
     task = driver.with_prepared(task)
 
-    def descend(x: PyTree, lam: Scalar) -> tuple[PyTree, Solution]:
-        solution, _ = differentiable(task_at(lam)._replace(x0=x), run=batch.run)
+    def descend(points: _Points, step: tuple[Scalar, Scalar]) -> tuple[_Points, Solution]:
+        (start, before), (lam, stride) = points, step
+        solution, _ = differentiable(task_at(lam)._replace(x0=start), run=batch.run)
         if progress:
             _progress.add("path", 1, len(lams))
-        return jax.lax.stop_gradient(_tree.where(solution.success, solution.x, x)), solution
+        found = _staging.stop_gradient(solution)
+        following = _extrapolated(found, before, stride), found.x
+        return _tree.where(found.success, following, (before, before)), solution
 
     order = jnp.argsort(-jax.lax.stop_gradient(lams))
-    _, solutions = jax.lax.scan(descend, task.loss.as_point("x0", task.x0), lams[order])
+    x0 = task.loss.as_point("x0", task.x0)
+    _, solutions = jax.lax.scan(descend, (x0, x0), (lams[order], _strides(lams[order])))
     solutions = jax.tree.map(lambda v: v[jnp.argsort(order)], solutions)
     fields = {field.name: getattr(solutions, field.name) for field in dataclasses.fields(solutions)}
     return Path(lams=_tree.as_real(lams, solutions.x), **fields)
+
+
+def _strides(lams: Float[Array, " num"]) -> Float[Array, " num"]:
+    """The fall from each λ to the next, over the fall that led to it; 0 where that is no guide."""
+    lams = jax.lax.stop_gradient(lams)
+    falls = -jnp.diff(lams, prepend=lams[:1], append=lams[-1:])
+    ratios = falls[1:] / falls[:-1]
+    return jnp.where(ratios <= _MAX_STRIDE, ratios, 0)
+
+
+def _extrapolated(solution: Solution, before: PyTree, stride: Scalar) -> PyTree:
+    """Where the line from `before` through the solution leads, along the solution's manifold.
+
+    For a quadratic F and a polyhedral R that is the next solution, until the manifold changes.
+    """
+    x, manifold = solution.x, solution.manifold
+    if manifold is None:
+        return x
+    move = _tree.scale(_tree.as_real(stride, x), _tree.sub(x, before))
+    ahead = manifold.retract(manifold.project(move)).point
+    return _tree.where((stride > 0) & _tree.all_finite(ahead), ahead, x)

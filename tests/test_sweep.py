@@ -139,6 +139,13 @@ def test_warm_starts_save_steps():
     assert 2 * warm < cold
 
 
+def test_path_follows_its_affine_pieces():
+    lams, solver = [1.875, 1.75, 1.625, 1.375, 1.25], fb.ForwardBackward()
+    found = fb.path(fb.LeastSquares(*P1), fb.L1(1.0), lams, solver=solver, tol=1e-12)
+    np.testing.assert_allclose(found.x, p1_solution(lams), atol=1e-9)
+    assert np.all(2 * found.num_steps[2:] < found.num_steps[1])
+
+
 @pytest.mark.parametrize("name", ["solve", "sweep", "path"])
 def test_progress_bar_is_shown_only_on_request(name, capsys):
     loss, solver = fb.LeastSquares(*P1), fb.ForwardBackward()
