@@ -143,6 +143,6 @@ def _extrapolated(solution: Solution, before: PyTree, stride: Scalar) -> PyTree:
     x, manifold = solution.x, solution.manifold
     if manifold is None:
         return x
-    move = _tree.scale(_tree.as_real(stride, x), _tree.sub(x, before))
+    move = _tree.scale(stride, _tree.sub(x, before))
     ahead = manifold.retract(manifold.project(move)).point
     return _tree.where((stride > 0) & _tree.all_finite(ahead), ahead, x)
