@@ -2,16 +2,8 @@
 
 import gc
 import os
+import pathlib
 
-# Tests are small, so their time is compilation: ask XLA for little optimisation.
-os.environ["XLA_FLAGS"] = " ".join(
-    [
-        os.environ.get("XLA_FLAGS", ""),
-        "--xla_force_host_platform_device_count=4",
-        "--xla_backend_optimization_level=0",
-        "--xla_cpu_use_fusion_emitters=false",
-    ]
-)
 # Test processes run side by side, and LAPACK's threads spin while they wait for a core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -33,11 +25,33 @@ _SHARING = {"test_hard_cases.py", "test_properties.py", "test_paper_problems.py"
 _LONGEST = {"shared", "test_derivatives.py", "conformance", "analysis", "test_sweep.py"}
 
 
+def pytest_addoption(parser):
+    parser.addoption("--xla-defaults", action="store_true", help="compile as XLA does for users")
+
+
+def pytest_configure(config):
+    if not config.getoption("xla_defaults"):
+        # Tests are small, so their time is compilation: ask XLA for little optimisation.
+        flags = " --xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: _group(item) not in _LONGEST)
     for item in items:
+        exempt = item.get_closest_marker("slow_except")
+        if exempt and not set(exempt.args) & set(item.callspec.id.split("-")):
+            item.add_marker(pytest.mark.slow)
         item.add_marker(pytest.mark.xdist_group(_group(item)))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Each compiled solve maps hundreds of regions, and Linux allows a process only so many."""
+    regions, limit = pathlib.Path("/proc/self/maps"), pathlib.Path("/proc/sys/vm/max_map_count")
+    if limit.exists() and 2 * regions.read_text().count("\n") > int(limit.read_text()):
+        jax.clear_caches()
 
 
 def _group(item):

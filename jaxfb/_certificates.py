@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._krylov import LinearMap, conjugate_gradient
 from jaxfb._task import check_problem
 from jaxfb._tree import Scalar
@@ -69,7 +69,7 @@ def _check_linear(caller: str, loss: Any, regularizer: Any) -> None:
         )
 
 
-@_staging.jit
+@_jax.jit
 def _lambda_max(loss: AbstractLinearLoss, regularizer: Any) -> Scalar:
     fitted = _fit_free_directions(loss, regularizer)
     force = duality.penalised_part(regularizer, -loss.gradient_at(loss.image(fitted)))
@@ -80,7 +80,7 @@ def _lambda_max(loss: AbstractLinearLoss, regularizer: Any) -> Scalar:
 
 def _fit_free_directions(loss: AbstractLinearLoss, regularizer: Any) -> Array:
     """The solver's own fit, differentiated through its optimality condition and not its loop."""
-    fitted = duality.fit_free_directions(*_staging.stop_gradient((loss, regularizer)))
+    fitted = duality.fit_free_directions(*_jax.stop_gradient((loss, regularizer)))
     free = regularizer.free_directions(fitted)
     if free is None:
         return fitted
@@ -101,9 +101,9 @@ def _fit_free_directions(loss: AbstractLinearLoss, regularizer: Any) -> Array:
     return _tree.from_real(fitted, root)
 
 
-@_staging.jit
+@_jax.jit
 def _duality_gap(loss: AbstractLinearLoss, regularizer: Any, x: PyTree) -> Scalar:
-    loss, regularizer, x = _staging.stop_gradient((loss, regularizer, loss.as_point("x", x)))
+    loss, regularizer, x = _jax.stop_gradient((loss, regularizer, loss.as_point("x", x)))
     at = evaluate(loss, x)
     beta = loss.rough_beta(at.image, at.gradient)
     _, manifold = backward(regularizer, _tree.add_scaled(x, -beta, at.gradient), beta)

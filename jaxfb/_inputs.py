@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, PyTree
+
+from jaxfb._jax import copy_to_device, is_concrete
 
 Requirement = tuple[str, Callable[[Any], Any]]
 
@@ -20,10 +21,6 @@ FINITE: Requirement = ("finite, with no NaN or infinity", np.isfinite)
 NOT_NAN: Requirement = ("free of NaN", lambda v: v == v)
 NON_NEGATIVE: Requirement = ("finite and non-negative", lambda v: (v >= 0) & (v < np.inf))
 POSITIVE: Requirement = ("finite and positive", lambda v: (v > 0) & (v < np.inf))
-
-
-def is_concrete(value: PyTree) -> bool:
-    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
 
 
 def holds(require: Requirement, value: PyTree) -> Array:
@@ -76,8 +73,7 @@ def array(
     elif value.dtype != dtype or value.weak_type:
         # A weakly typed value would compile apart from a strongly typed one.
         value = jax.lax.convert_element_type(value, dtype)
-    # A large copy runs in the background while the values are checked.
-    result = value if isinstance(value, jax.Array) else _to_device(value)
+    result = value if isinstance(value, jax.Array) else copy_to_device(value)
     if require is not None and _can_inspect(value):
         description, test = require
         passed = test(np.asarray(value))
@@ -155,18 +151,10 @@ def per_entry(name: str, values: PyTree, x: PyTree) -> Array:
     return jnp.concatenate([piece.astype(dtype) for piece in spread])
 
 
-_copy = jax.jit(jnp.copy)
-
-
-def _to_device(value: np.ndarray) -> Array:
-    # Each is the quicker at its size, several times over.
-    return jax.device_put(value) if value.size > 2**14 else _copy(value)
-
-
 def _can_inspect(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return True
-    return not isinstance(value, Tracer) and value.is_fully_addressable
+    return is_concrete(value) and value.is_fully_addressable
 
 
 def is_number_list(value: Any) -> bool:

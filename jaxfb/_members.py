@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._functions import UserFunction
 from jaxfb._task import make_task, staged
 from jaxfb.derivatives.implicit import differentiable
@@ -43,7 +43,7 @@ def shared_preparation(family: Family, params: PyTree) -> Any:
     def prepare(param: PyTree) -> Any:
         return driver.with_prepared(family.task(param)).prepared
 
-    if jax.tree.leaves(_staging.batched_shapes(prepare, 0, params)):
+    if jax.tree.leaves(_jax.batched_shapes(prepare, 0, params)):
         return None
     return prepare(jax.tree.map(lambda v: v[0], params))
 
@@ -52,14 +52,14 @@ def room(family: Family, params: PyTree) -> int:
     """How many members fit in the memory allowed, with their own arrays and some copies of x."""
 
     def own_arrays(param: PyTree) -> Any:
-        return _staging.split_arrays(family.task(param))[0]
+        return _jax.split_arrays(family.task(param))[0]
 
     def start(param: PyTree) -> PyTree:
         task = family.task(param)
         return task.loss.as_point("x0", task.x0)
 
     first = jax.tree.map(lambda v: v[:1], params)
-    own, x = _staging.batched_shapes(own_arrays, 0, first), jax.eval_shape(jax.vmap(start), first)
+    own, x = _jax.batched_shapes(own_arrays, 0, first), jax.eval_shape(jax.vmap(start), first)
     member_bytes = (2 * _tree.size(own) + 32 * _tree.size(x)) * _tree.dtype(x).itemsize
     return max(_MAX_HELD_BYTES // member_bytes, 1)
 

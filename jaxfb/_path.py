@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfb import _inputs, _progress, _staging, _tree
+from jaxfb import _inputs, _jax, _progress, _tree
 from jaxfb._certificates import lambda_max
 from jaxfb._status import raise_on_failure
 from jaxfb._task import make_task, staged
@@ -83,7 +83,7 @@ def path(
     task = make_task(loss, regularizer, solver, x0, tol, max_steps)
     if lams is None:
         ratio = _inputs.scalar("min_ratio", min_ratio, _RATIO_RANGE)
-        top = lambda_max(*_staging.stop_gradient((loss, regularizer)))
+        top = lambda_max(*_jax.stop_gradient((loss, regularizer)))
         lams = _grid(top, ratio, _inputs.count("num", num, minimum=1))
     lams = _inputs.real("lams", lams, _inputs.NON_NEGATIVE)
     if lams.ndim != 1:
@@ -92,12 +92,12 @@ def path(
     return raise_on_failure(result, result.status) if throw else result
 
 
-@_staging.jit
+@_jax.jit
 def _grid(top: Scalar, ratio: Scalar, num: int) -> Float[Array, " num"]:
     return top * _tree.as_real(ratio, top) ** jnp.linspace(0, 1, num, dtype=top.dtype)
 
 
-@_staging.jit
+@_jax.jit
 def _path(task: Task, lams: Float[Array, " num"], progress: bool) -> Path:
     task = staged(task)
 
@@ -115,7 +115,7 @@ def _path(task: Task, lams: Float[Array, " num"], progress: bool) -> Path:
         solution, _ = differentiable(task_at(lam)._replace(x0=start), run=batch.run)
         if progress:
             _progress.add("path", 1, len(lams))
-        found = _staging.stop_gradient(solution)
+        found = _jax.stop_gradient(solution)
         following = _extrapolated(found, before, stride), found.x
         return _tree.where(found.success, following, (before, before)), solution
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxfb import _progress, _staging
+from jaxfb import _jax, _progress
 from jaxfb._status import raise_on_failure
 from jaxfb._task import DEFAULT_MAX_STEPS, check_type, make_task, staged
 from jaxfb.derivatives.adjoints import AbstractAdjoint, ImplicitAdjoint
@@ -55,7 +55,7 @@ def solve(
     return raise_on_failure(solution, solution.status) if throw else solution
 
 
-@_staging.jit
+@_jax.jit
 def _solve(task: Task, adjoint: AbstractAdjoint, bound: int | None, progress: bool) -> Solution:
     run = functools.partial(driver.run, watch=_show_progress) if progress else batch.run
     return adjoint.solve(staged(task), run, bound)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxfb import _inputs
+from jaxfb import _jax
 
 _ADVICE = {
     "SUCCESS": "The residual is within `tol`.",
@@ -108,7 +108,7 @@ class Status(eqx.Module):
         return np.array(self.code, dtype)
 
     def __repr__(self) -> str:
-        if not (eqx.is_array(self.code) and _inputs.is_concrete(self.code)):
+        if not (eqx.is_array(self.code) and _jax.is_concrete(self.code)):
             return f"Status({self.code})"
         return f"Status({self.name})" if self.shape else f"Status.{self.name}: {self.message}"
 
@@ -135,7 +135,7 @@ def raise_on_failure(result: Any, status: Status) -> Any:
     """`result`, unless some member failed: then an error with the cause and its remedy."""
     messages = [f"{name}: {advice} (`throw=False` reports this in `status` instead.)"
                 for name, advice in _ADVICE.items()]  # fmt: skip
-    if not _inputs.is_concrete(status):
+    if not _jax.is_concrete(status):
         return eqx.branched_error_if(result, status.code != 0, status.code, messages)
     worst = np.asarray(status.code).max()
     if worst != 0:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from jaxfb import _inputs, _members, _progress, _staging, _threads
+from jaxfb import _inputs, _jax, _members, _progress
 from jaxfb._functions import user_function
 from jaxfb._members import Family
 from jaxfb._task import check_options, check_type
@@ -70,7 +70,7 @@ def sweep(
     options = check_options(x0, tol, max_steps)
     args = jax.tree.map(_as_data, args, is_leaf=_inputs.is_number_list)
     family = Family(user_function("problem", problem, "param", "args"), args, options)
-    if mesh is None and _staging.is_eager() and jax.default_backend() == "cpu":
+    if mesh is None and _jax.is_eager() and _jax.cpu_is_default():
         return _on_threads(family, params, size, chunk_size, bool(progress))
     padded = _similar_size(size)
     params = jax.tree.map(lambda leaf: _pad(leaf, padded), params)
@@ -85,7 +85,7 @@ def _on_threads(
     prepared, room = _survey(family, _take(params, slice(1)))
     family = family._replace(prepared=prepared)
     held = min(held or int(room), _similar_size(size))
-    workers = min(_threads.cores(), max(held // _MIN_CHUNK, 1))
+    workers = min(_jax.cores(), max(held // _MIN_CHUNK, 1))
     chunk_size = min(held // workers, _MAX_CHUNK)
     chunks = _dealt(workers * -(-size // (workers * chunk_size)), chunk_size)
 
@@ -97,20 +97,20 @@ def _on_threads(
             _progress.add("sweep", count, size)
 
     solve, like = _compile_chunk(*inputs(chunks[0]))
-    return _threads.gather_chunks(
+    return _jax.gather_chunks(
         lambda indices: solve(*inputs(indices)), list(chunks), like, size, workers, watch
     )
 
 
-@_staging.jit
+@_jax.jit
 def _survey(family: Family, params: PyTree) -> tuple[Any, Array]:
     return _members.shared_preparation(family, params), jnp.int32(_members.room(family, params))
 
 
-_compile_chunk = _staging.ahead_of_time(_members.solve_chunk)
+_compile_chunk = _jax.ahead_of_time(_members.solve_chunk)
 
 
-@_staging.jit
+@_jax.jit
 def _in_one_program(
     family: Family,
     params: PyTree,
@@ -124,11 +124,11 @@ def _in_one_program(
     turns = -(-per_device // (held or min(_members.room(family, params), _MAX_CHUNK)))
     chunks = _dealt(devices * turns, -(-per_device // turns))
     family = family._replace(prepared=_members.shared_preparation(family, params))
-    arrays, skeleton = _staging.split_arrays(family)
+    arrays, skeleton = _jax.split_arrays(family)
 
     def on_device(members: PyTree, arrays: list[Any], size: Array) -> Solution:
         def solve(chunk: tuple[PyTree, Array]) -> Solution:
-            solutions = _members.solve_chunk(_staging.join_arrays(arrays, skeleton), *chunk)
+            solutions = _members.solve_chunk(_jax.join_arrays(arrays, skeleton), *chunk)
             if progress:
                 _progress.add("sweep", jnp.sum(chunk[1]), size)
             return solutions
@@ -172,7 +172,7 @@ def _checked_params(params: Any) -> tuple[PyTree, int]:
 
 
 def _similar_size(size: int) -> int:
-    return _staging.round_up(max(size, _MIN_CHUNK), 1 if size <= _MAX_CHUNK else 3)
+    return _jax.round_up(max(size, _MIN_CHUNK), 1 if size <= _MAX_CHUNK else 3)
 
 
 def _pad(leaf: Any, size: int) -> Any:
@@ -191,6 +191,6 @@ def _as_data(leaf: Any) -> Any:
     )
 
 
-@_staging.jit
+@_jax.jit
 def _first(solutions: Solution, size: int) -> Solution:
     return _take(solutions, slice(size))

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree
 
-from jaxfb import _inputs, _staging
+from jaxfb import _inputs, _jax
 from jaxfb._functions import UserFunction, user_function
 from jaxfb._task import make_task, staged
 from jaxfb.solvers.driver import Task
@@ -51,6 +51,6 @@ def trajectory(
     return _trajectory(task, _inputs.count("num_steps", num_steps), record)
 
 
-@_staging.jit
+@_jax.jit
 def _trajectory(task: Task, num_steps: int, record: UserFunction | None) -> Trajectory:
     return Trajectory(*follow(staged(task), num_steps, lambda x, _: record(x) if record else x))

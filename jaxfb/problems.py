@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb.losses.least_squares import LeastSquares
 from jaxfb.operators.convolution import Convolution
 from jaxfb.regularizers.base import AbstractRegularizer
@@ -149,7 +149,7 @@ def _sense(
     return InverseProblem(LeastSquares(A, y, shape=signal.shape), regularizer, A, y, signal)
 
 
-@_staging.jit
+@_jax.jit
 def _measure(
     key: Array, m: int, noise: Array, draw: Callable[..., Array], sizes: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:

@@ -2,11 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 import pytest
 
-from jaxfb._kernels import ranking, whole
-from jaxfb._kernels.whole import kernel
+from jaxfb._jax import in_one_piece, kernel, on_cpu
+from jaxfb._kernels import banded_qr, cholesky, ranking
+from jaxfb.manifolds import union_find
+from jaxfb.regularizers.flat_regions import flat_regions
+from jaxfb.regularizers.run_by_run import run_by_run
 
 
 @kernel
@@ -22,15 +26,41 @@ def test_a_kernel_batches_over_any_argument():
     np.testing.assert_allclose(found, floors[:, None, None] + above_floor, atol=1e-12)
 
 
-def test_xla_keeps_a_kernel_in_one_piece():
-    def smooth(values):
-        return jax.lax.fori_loop(0, 9, lambda _, v: v + jnp.roll(v, 1), values)
+def entry_computation(function, *args):
+    """The top level of the compiled program. A loop that is left there is dispatched piecemeal."""
+    program = jax.jit(function).lower(*args).compile().as_text()
+    return program[program.index("\nENTRY ") :]
 
-    def program(function):
-        return jax.jit(function).lower(np.ones(5000)).compile().as_text()
 
-    assert "xla_cpu_small_call" in program(kernel(smooth))
-    assert "xla_cpu_small_call" not in program(smooth)
+LONG = 6000
+VALUES, LABELS, BANDS = np.ones(LONG), np.zeros(LONG, np.int32), np.ones((3, LONG))
+EDGES = np.ones((79, 80)), np.ones((80, 79))
+KERNELS = {
+    "partition": (ranking.flagged_first, VALUES > 0),
+    "counting sort": (lambda scores: ranking.highest(scores, 100), VALUES),
+    "Cholesky": (cholesky.solve_definite, np.eye(256), np.ones((1, 256)), np.int32(9)),
+    "banded QR": (banded_qr.factorise, BANDS, VALUES > 0),
+    "banded solve": (banded_qr.solve, BANDS.T, VALUES),
+    "components": (union_find.components, tuple(edges > 0 for edges in EDGES)),
+    "means": (union_find.levelled, LABELS, VALUES),
+    "signal": (run_by_run, VALUES[:512], np.ones(())),
+    "signals": (jax.vmap(run_by_run), np.ones((64, 128)), np.ones(64)),
+    "image": (flat_regions, np.ones((80, 80)), np.ones(()), EDGES, np.ones(())),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_xla_compiles_a_kernel_whole(name):
+    entry = entry_computation(*KERNELS[name])
+    assert "xla_cpu_small_call" in entry
+    assert " while(" not in entry
+
+
+def test_a_loop_that_sorts_is_not_compiled_whole():
+    def sort_again(values):
+        return jax.lax.fori_loop(0, 9, lambda _, v: jnp.sort(jnp.sin(v)), values)
+
+    assert " while(" in entry_computation(sort_again, VALUES)
 
 
 def test_a_kernel_may_ignore_an_argument():
@@ -44,19 +74,17 @@ def test_a_kernel_may_ignore_an_argument():
     assert jax.jit(count)(0.0) == 3
 
 
-def test_an_untested_jaxlib_gets_no_kernel(monkeypatch):
-    flags = np.arange(9) % 4 == 1
-
-    def has_kernel():
-        program = jax.jit(lambda flags: ranking.flagged_first(flags)).lower(flags)
-        order = np.asarray(program.compile()(flags))
-        assert order[:2].tolist() == [1, 5]
-        assert sorted(order) == list(range(9))
-        return "xla_cpu_small_call" in program.as_text()
-
-    assert has_kernel() == jax.__version__.startswith(whole.TESTED_RELEASES)
-    monkeypatch.setattr(whole, "TESTED_RELEASES", ())
-    assert not has_kernel()
+@pytest.mark.parametrize(
+    ("release", "is_marked"),
+    [((0, 10, 2), True), ((0, 11, 2), True), ((0, 12, 0), False), ((3, 0, 0), False)],
+)
+def test_every_release_gets_the_loop_and_only_old_ones_the_mark(release, is_marked, monkeypatch):
+    monkeypatch.setattr(jaxlib.version, "__version_info__", release)
+    smooth = in_one_piece(lambda v: jax.lax.fori_loop(0, 9, lambda _, v: v + jnp.roll(v, 1), v))
+    program = jax.jit(lambda v: on_cpu(smooth, jnp.sort, v)).lower(VALUES).as_text()
+    assert "stablehlo.while" in program and "stablehlo.sort" not in program
+    assert ("xla_cpu_small_call" in program) == is_marked
+    assert ("optimization_barrier" in program) == is_marked
 
 
 @pytest.mark.parametrize("size", [100, 3000])

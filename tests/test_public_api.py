@@ -74,7 +74,7 @@ def test_signatures_are_as_released():
     assert list(public_api()) == pinned
 
 
-def test_no_private_api_is_used():
+def test_no_private_api_is_used_and_one_package_knows_versions_and_platforms():
     package = pathlib.Path(fb.__file__).parent
 
     def files_with(pattern):
@@ -82,7 +82,8 @@ def test_no_private_api_is_used():
         return {path.relative_to(package).as_posix() for path in found}
 
     assert not files_with(r"\b(jax|equinox|eqx|lineax|optax|sklearn|scipy)(\.\w+)*\.(_|internal)")
-    assert files_with(r"jax\.extend") == {"_staging.py", "operators/function.py"}
+    varies = r"\bjax\.(extend|core)|jaxlib|xla_metadata|default_backend|platform_dependent"
+    assert {name.split("/")[0] for name in files_with(varies)} == {"_jax"}
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ python -m benchmarks.figures [--quick] [--keep FOLDER]
 """
 
 import argparse
-import os
 import pathlib
 import pickle
 import tempfile
@@ -35,10 +34,6 @@ def main():
         "--keep", type=pathlib.Path, help="a folder in which to keep and reuse runs"
     )
     options = parser.parse_args()
-    # Nothing here is timed, and half of the run is compilation.
-    flags = " --xla_cpu_use_fusion_emitters=false"
-    flags += " --xla_backend_optimization_level=0" * options.quick
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.default_backend()}")
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfb._kernels.whole import in_one_piece
+from jaxfb._jax import in_one_piece
 
 Vector = Float[Array, " n"]
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int32
 
-from jaxfb._kernels.whole import kernel, on_cpu
+from jaxfb._jax import kernel, on_cpu
 
 Matrix = Float[Array, "n n"]
 Vectors = Float[Array, "k n"]

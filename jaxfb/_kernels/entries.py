@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfb._kernels.whole import on_cpu
+from jaxfb._jax import on_cpu
 from jaxfb._tree import Scalar
 
 T = TypeVar("T")

@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxfb._jax import kernel, on_cpu
 from jaxfb._kernels.entries import read, repeat, write
-from jaxfb._kernels.whole import kernel, on_cpu
 
 # The leading bits of a float32 name its bucket: its exponent, and eight digits.
 _DROPPED_BITS, _BUCKETS = 15, 2**12

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxfb import _inputs, _staging
+from jaxfb import _inputs, _jax
 from jaxfb.analysis.modes import quadratic, slowest_root
 
 _GRID = 32
@@ -152,10 +152,10 @@ def _numbers(**values: Any) -> list[Array]:
     return list(jnp.broadcast_arrays(*(_inputs.real(name, v) for name, v in values.items())))
 
 
-_slowest_root = _staging.jit(slowest_root)
+_slowest_root = _jax.jit(slowest_root)
 
 
-@_staging.jit
+@_jax.jit
 def _optimal_inertia(eta_min: Array, eta_max: Array, b: Array, tied: bool) -> Tuning:
     def rate_of(a: Array) -> Array:
         return slowest_root(eta_min, eta_max, a, a if tied else b).rate

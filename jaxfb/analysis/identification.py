@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._task import make_task, staged
 from jaxfb._tree import Flag, Scalar
 from jaxfb.analysis.location import Location, locate
@@ -103,14 +103,14 @@ def identification_bound(
     return jnp.where(location.is_solution, bound**2, jnp.nan)
 
 
-@_staging.jit
+@_jax.jit
 def _observe(task: Task, location: Location, num_steps: int) -> Observation:
     target = location.manifold
 
     def measure(x: PyTree, manifold: Any) -> tuple[Scalar, Flag]:
         return _tree.norm(_tree.sub(x, target.point)), manifold.same_as(target)
 
-    (errors, on_manifold), _ = follow(_staging.stop_gradient(staged(task)), num_steps, measure)
+    (errors, on_manifold), _ = follow(_jax.stop_gradient(staged(task)), num_steps, measure)
     errors = jnp.where(location.is_solution, errors, jnp.nan)
     k = jnp.arange(num_steps + 1, dtype=jnp.int32)
     first = jnp.max(jnp.where(on_manifold, 0, k + 1))

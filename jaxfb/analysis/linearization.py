@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb.analysis.dense import DenseMaps
 from jaxfb.analysis.location import Location, locate
 from jaxfb.analysis.modes import slowest_by_powers
@@ -67,15 +67,15 @@ def linearize(
     location = locate(loss, regularizer, x)
     parameters = fixed_parameters(solver, k, location.beta)
     dimension, entries = location.manifold.dimension, _tree.real_size(location.manifold.point)
-    if size is None and not _inputs.is_concrete(dimension):
+    if size is None and not _jax.is_concrete(dimension):
         raise TypeError("`size` is needed under `jit` and `vmap`, where the dimension is traced.")
-    if _inputs.is_concrete(dimension) and location.manifold.dimension_is_bound:
+    if _jax.is_concrete(dimension) and location.manifold.dimension_is_bound:
         raise ValueError(
             "The manifold at `x` has no known basis, since only a bound on its dimension is known. "
             "`jaxfb.analyze` gives the rate and the extreme eigenvalues matrix-free."
         )
     size = int(dimension) if size is None else _inputs.count("size", size)
-    if _inputs.is_concrete(dimension) and size < dimension:
+    if _jax.is_concrete(dimension) and size < dimension:
         raise ValueError(f"`size` is {size}, but the manifold has dimension {dimension}.")
     if size > MAX_SIZE or size * entries > MAX_BASIS_ENTRIES:
         raise ValueError(
@@ -86,11 +86,11 @@ def linearize(
     return _linearize(loss, location, parameters, size)
 
 
-@_staging.jit
+@_jax.jit
 def _linearize(
     loss: Any, location: Location, parameters: tuple[Array, Array, Array], size: int
 ) -> Linearization:
-    loss, (a, b, step) = _staging.stop_gradient((loss, parameters))
+    loss, (a, b, step) = _jax.stop_gradient((loss, parameters))
     dense = DenseMaps.of(location.system(loss), step * location.beta, size)
     matrices = dense.basis, dense.H, dense.identity - dense.H, dense.U, dense.W, dense.M(a, b)
     sound = location.is_solution & (location.manifold.dimension <= size)
@@ -98,7 +98,7 @@ def _linearize(
     return Linearization(*(jnp.where(sound, matrix, jnp.nan) for matrix in matrices))
 
 
-@_staging.jit
+@_jax.jit
 def _spectral_radius(M: Array) -> Array:
     if M.size == 0:
         return jnp.zeros(M.shape[:-2], M.dtype)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfb import _inputs, _krylov, _staging, _tree
+from jaxfb import _inputs, _jax, _krylov, _tree
 from jaxfb._task import check_problem
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
@@ -63,7 +63,7 @@ def locate(loss: Any, regularizer: Any, x: Any, tol: Any = None) -> Location:
         tol = 1e-6 if _tree.eps(x) < 1e-10 else 1e-3
     tol = _inputs.scalar("tol", tol, _inputs.POSITIVE)
     location = _locate(loss, regularizer, x, manifold, tol)
-    if _inputs.is_concrete(location.is_solution) and not location.is_solution:
+    if _jax.is_concrete(location.is_solution) and not location.is_solution:
         raise ValueError(
             f"`x` is not a solution of this problem: its residual is {location.residual:.1e}, "
             f"against a `tol` of {np.asarray(tol):.1e}. Pass the result of "
@@ -82,9 +82,9 @@ def inverse_lipschitz(loss: AbstractLoss, x: PyTree) -> Scalar:
     return _tree.as_real(1 / jnp.where(lipschitz == 0, 1, lipschitz), x)
 
 
-@_staging.jit
+@_jax.jit
 def _locate(loss: Any, regularizer: Any, x: PyTree, manifold: Any, tol: Scalar) -> Location:
-    loss, regularizer, x, manifold = _staging.stop_gradient((loss, regularizer, x, manifold))
+    loss, regularizer, x, manifold = _jax.stop_gradient((loss, regularizer, x, manifold))
     problem, given = pose(loss, regularizer, x)
     beta = inverse_lipschitz(loss, x)
     if manifold is None:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _inputs, _krylov, _staging, _tree
+from jaxfb import _inputs, _jax, _krylov, _tree
 from jaxfb.analysis.location import check_partly_smooth, inverse_lipschitz
 from jaxfb.analysis.matrix_free import MatrixFreeMaps
 from jaxfb.analysis.spectrum import dense_sizes, least_curvature, with_maps
@@ -107,12 +107,12 @@ def sample_bound(norm: str, shape: Any, size: int, *, block_size: int = 1, c: fl
     return math.ceil(bound)
 
 
-_structure_of = _staging.jit(structure_of)
+_structure_of = _jax.jit(structure_of)
 
 
-@_staging.jit
+@_jax.jit
 def _certify(loss: Any, manifold: Any, sizes: tuple[int | None, ...]) -> RecoveryCertificate:
-    loss, signal = _staging.stop_gradient(loss), manifold.point
+    loss, signal = _jax.stop_gradient(loss), manifold.point
     beta, eps = inverse_lipschitz(loss, signal), _tree.eps(signal)
     system = TangentSystem(loss.hessian_at(loss.image(signal)), manifold, _tree.zeros_like(signal))
     flat = with_maps(system, beta, sizes, lambda maps: maps.flat_extremes(jnp.ones_like(beta)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfb import _inputs, _staging
+from jaxfb import _jax
 from jaxfb.analysis.location import Location, locate
 from jaxfb.analysis.spectrum import Spectrum, dense_sizes, fixed_parameters, spectrum
 from jaxfb.analysis.wording import describe
@@ -65,7 +65,7 @@ class Analysis(eqx.Module):
         return (self.nondegeneracy > 0) & self.is_isolated & self.converged
 
     def __str__(self) -> str:
-        if not (eqx.is_array(self.rate) and _inputs.is_concrete(self)):
+        if not (eqx.is_array(self.rate) and _jax.is_concrete(self)):
             return repr(self)
         if self.rate.ndim:
             return (
@@ -137,7 +137,7 @@ def analyze_at(
     return _assemble(location, parameters, found, beta_is_local)
 
 
-@_staging.jit
+@_jax.jit
 def _assemble(
     location: Location, parameters: tuple[Array, Array, Array], found: Spectrum, beta_is_local: bool
 ) -> Analysis:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxfb import _inputs, _krylov, _staging, _tree
+from jaxfb import _inputs, _jax, _krylov, _tree
 from jaxfb._task import check_type
 from jaxfb._tree import Flag, Scalar
 from jaxfb.analysis.dense import DenseMaps
@@ -62,7 +62,7 @@ def dense_sizes(manifold: Any, matrix_free: bool = False) -> tuple[int | None, .
     if size == full:
         return (size,)
     dimension = manifold.dimension
-    if _inputs.is_concrete(dimension):
+    if _jax.is_concrete(dimension):
         return (size,) if dimension <= size else (None,)
     return size, None
 
@@ -74,7 +74,7 @@ def with_maps(
     use: Callable[[DenseMaps | MatrixFreeMaps], T],
 ) -> T:
     """`use` of the matrices if the tangent space fits one of `sizes`, else of the maps."""
-    return _staging.smallest_fit(
+    return _jax.smallest_fit(
         system.manifold.dimension,
         sizes,  # pyright: ignore[reportArgumentType]
         lambda size: use(
@@ -88,7 +88,7 @@ def least_curvature(flat: Extremes, gamma: Scalar) -> Scalar:
     return jnp.where(flat.has_kernel, 0, flat.lowest / gamma)
 
 
-@_staging.jit
+@_jax.jit
 def spectrum(
     loss: AbstractLoss,
     location: Location,
@@ -96,7 +96,7 @@ def spectrum(
     polyhedral: bool,
     sizes: tuple[int | None, ...],
 ) -> Spectrum:
-    loss, (a, b, step) = _staging.stop_gradient((loss, parameters))
+    loss, (a, b, step) = _jax.stop_gradient((loss, parameters))
     system, gamma = location.system(loss), step * location.beta
 
     def study(maps: DenseMaps | MatrixFreeMaps) -> Spectrum:
@@ -106,7 +106,7 @@ def spectrum(
         eta_min, eta_max = (jnp.where(moves, 1 - end, 0) for end in (ends.highest, ends.lowest))
         mode, converged = slowest_root(eta_min, eta_max, a, b), jnp.array(True)
         if not polyhedral:
-            mode, converged = _staging.when(
+            mode, converged = _jax.when(
                 (a != b) & moves & ~ends.has_kernel & location.is_solution,
                 lambda _: maps.slowest_mode(a, b),
                 (mode, converged),
@@ -131,7 +131,7 @@ def spectrum(
     return jax.lax.stop_gradient(with_maps(system, gamma, sizes, study))
 
 
-@_staging.jit
+@_jax.jit
 def _parameters(solver: AbstractFirstOrder, k: Any, like: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     valid = solver.is_valid(jnp.int32(0) if k is None else k)
     a, b, step = (jnp.where(valid, _tree.as_real(v, like), jnp.nan) for v in solver.parameters(k))
@@ -159,4 +159,4 @@ def _has_steady_kernel(loss: AbstractLoss, location: Location, ends: Extremes) -
         curvature = beta * _tree.dot(null, loss.hessian_at(loss.image(nearby))(null))
         return curvature <= rounding_level(manifold.dimension, jnp.ones_like(beta))
 
-    return _staging.when(ends.has_kernel, test, jnp.array(True))
+    return _jax.when(ends.has_kernel, test, jnp.array(True))

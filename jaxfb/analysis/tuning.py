@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxfb import _inputs, _tree
+from jaxfb import _jax, _tree
 from jaxfb.analysis import formulas
 from jaxfb.analysis.location import locate
 from jaxfb.analysis.report import analyze_at
@@ -51,7 +51,7 @@ def locally_optimal(
     plain = analyze_at(loss, regularizer, location, fixed_parameters(None, None, location.beta))
     if plain.beta_is_local:
         raise TypeError("A tuned step is a multiple of 1/Lipschitz. Give `loss` its `lipschitz`.")
-    if _inputs.is_concrete(plain.rate) and not plain.rate < 1:
+    if _jax.is_concrete(plain.rate) and not plain.rate < 1:
         raise ValueError(f"No linear rate is predicted at `x`, so none can be tuned.\n{plain}")
     if method == "restart":
         period = formulas.period(plain.eta_max, plain.eta_max, 1.0)

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._status import Status
 from jaxfb._tree import Flag
 from jaxfb.derivatives.failure import finite_part, spoil
@@ -74,7 +74,7 @@ class UnrolledAdjoint(AbstractAdjoint):
     def solve(self, task: Task, run: Run, step_bound: int | None) -> Solution:
         if not isinstance(task.solver, AbstractFirstOrder):
             raise TypeError("`UnrolledAdjoint` needs a first-order `solver`, such as `InertialFB`.")
-        solution, _ = run(_staging.stop_gradient(task))
+        solution, _ = run(_jax.stop_gradient(task))
         status = solution.status
         sound = solution.success | (status == Status.MAX_STEPS) | (status == Status.PRECISION)
         steps = _tree.where(sound, solution.num_steps, 0)
@@ -96,5 +96,5 @@ def _replayed_jvp(primals: Any, tangents: Any, *, bound: int) -> tuple[PyTree, P
         x = replay(task, task.solver, steps, bound)
         return x, objective(task.loss, task.regularizer, x)
 
-    _, tangent = _staging.jvp(unrolled, (finite_part(task, sound),), tangents[:1])
+    _, tangent = _jax.jvp(unrolled, (finite_part(task, sound),), tangents[:1])
     return _replayed(*primals, bound=bound), tuple(spoil(t, tangents[0], sound) for t in tangent)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag
 
 
@@ -23,7 +23,7 @@ def finite_part(tree: PyTree, sound: Flag | bool = False) -> PyTree:
             return leaf
         keep = jnp.isfinite(leaf)
         if sound is not False:
-            keep |= _staging.batch_any(sound & ~jnp.all(keep))
+            keep |= _jax.batch_any(sound & ~jnp.all(keep))
         return jnp.where(keep, leaf, 0)
 
     return jax.tree.map(clean, tree)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.derivatives import fixed_point
 from jaxfb.derivatives.failure import finite_part, spoil
@@ -44,7 +44,7 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, run: Run) -> tuple[Any, 
     manifold = solution.manifold
     if manifold is not None:
         manifold = _tree.where(sound, manifold, structure_of(regularizer, harmless))
-        manifold = _staging.stop_gradient(finite_part(manifold, sound))
+        manifold = _jax.stop_gradient(finite_part(manifold, sound))
 
     def forward_backward(loss: Any, regularizer: Any, x: PyTree) -> PyTree:
         z = finite_part(_tree.add_scaled(x, -step, loss.gradient_at(loss.image(x))))
@@ -52,12 +52,10 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, run: Run) -> tuple[Any, 
             return regularizer.prox(z, step)
         return regularizer.prox_on(manifold, z, step)
 
-    _, push = _staging.jvp(forward_backward, (loss, regularizer, x), (*moved, _nones(x)))
+    _, push = _jax.jvp(forward_backward, (loss, regularizer, x), (*moved, _nones(x)))
     _, jacobian = jax.linearize(functools.partial(forward_backward, loss, regularizer), x)
-    dx = _solve(
-        jacobian, _staging.stop_gradient((loss, regularizer, x)), manifold, step, push, sound
-    )
-    _, d_objective = _staging.jvp(objective, (loss, regularizer, x), (*moved, dx))
+    dx = _solve(jacobian, _jax.stop_gradient((loss, regularizer, x)), manifold, step, push, sound)
+    _, d_objective = _jax.jvp(objective, (loss, regularizer, x), (*moved, dx))
 
     tangent = dataclasses.replace(
         _nones(solution), x=spoil(dx, moved, sound), objective=spoil(d_objective, moved, sound)

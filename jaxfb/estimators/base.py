@@ -113,7 +113,7 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
     @property
     def sparse_coef_(self) -> Any:
         """`coef_` as a sparse matrix with one row per target."""
-        as_array = get_config()["sparse_interface"] == "sparray"
+        as_array = get_config().get("sparse_interface") == "sparray"
         return (scipy.sparse.csr_array if as_array else scipy.sparse.csr_matrix)(self._dense_coef())
 
     def __sklearn_tags__(self) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxfb._staging import round_up
+from jaxfb._jax import round_up
 from jaxfb.operators.centred import Centred
 from jaxfb.operators.dense import dense
 from jaxfb.operators.sparse_formats import canonical, from_scipy

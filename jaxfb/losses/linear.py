@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Integer, PyTree
 
-from jaxfb import _inputs, _krylov, _staging, _tree
+from jaxfb import _inputs, _jax, _krylov, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.hessians import AbstractHessian, ColumnHessian, OperatorHessian, along_rows
@@ -169,14 +169,14 @@ class AbstractLinearLoss(AbstractLoss):
         return self.data.operator.domain(self.data.y.shape)
 
 
-@_staging.jit
+@_jax.jit
 def _estimate_lipschitz(loss: AbstractLinearLoss) -> Scalar:
     operator = loss.data.operator
     if isinstance(operator, AbstractKnownNorm) and loss.data.weights is None:
         return loss.max_bend * operator.squared_norm()
     # A Rayleigh quotient is stationary at an eigenvector, so holding that fixed loses nothing
     # of the derivative.
-    fixed = _staging.stop_gradient(loss)
+    fixed = _jax.stop_gradient(loss)
     top = _krylov.top_eigenvector(fixed.hessian_with(None), loss.as_point("x", None))
     pushed = loss.image(top)
     return loss.max_bend * _tree.dot(loss.weigh(pushed), pushed)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Float
 
-from jaxfb import _inputs, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag
 from jaxfb.losses.linear import AbstractLinearLoss, LinearData, linear_data
 
@@ -36,7 +36,7 @@ class Logistic(AbstractLinearLoss):
         self.data, self.shape = linear_data(A, y, weights, shape, lipschitz, has_labels=True)
         if _tree.is_complex(self.data.y):
             raise TypeError("`A` must be real for a logistic loss.")
-        if _inputs.is_concrete(self.data.y) and not _are_labels(np.asarray(self.data.y)):
+        if _jax.is_concrete(self.data.y) and not _are_labels(np.asarray(self.data.y)):
             found = np.unique(self.data.y)[:5]
             raise ValueError(f"`y` must hold the labels ±1, or 0 and 1, but holds {found}.")
 

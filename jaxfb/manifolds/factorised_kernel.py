@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.kernel import AbstractKernel, FlatMap
 
@@ -59,7 +59,7 @@ class FactorisedKernel(AbstractKernel):
                 kernel, chosen=chosen, scaled_left=scaled_left, right=right, rank=rank
             )
 
-        return _staging.when(jnp.any(chosen != self.chosen), factorise, self)
+        return _jax.when(jnp.any(chosen != self.chosen), factorise, self)
 
     def split(self, v: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
         coordinates = _tree.matmul(self.right, v)

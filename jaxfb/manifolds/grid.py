@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy import fft
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxfb import _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag
 from jaxfb.manifolds.duals import Analysis
 
@@ -85,11 +85,11 @@ def running_sums(
     The error of a sum does not grow with its length, and no run feels the size of another.
     """
     continues = sides(joined, 0)[reverse]
-    return jax.lax.platform_dependent(
+    return _jax.on_cpu(
+        functools.partial(_sums_in_sequence, reverse=reverse),
+        functools.partial(_sums_by_doubling, reverse=reverse),
         values,
         continues,
-        cpu=functools.partial(_sums_in_sequence, reverse=reverse),
-        default=functools.partial(_sums_by_doubling, reverse=reverse),
     )
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.kernel import AbstractKernel, FlatMap
 
@@ -54,7 +54,7 @@ class IterativeKernel(AbstractKernel):
             return jnp.round(jnp.trace(projection)).astype(jnp.int32)
 
         unconstrained = size - jnp.sum(self.chosen, dtype=jnp.int32)
-        return _staging.when(~self.is_independent(), count, unconstrained)
+        return _jax.when(~self.is_independent(), count, unconstrained)
 
     @property
     def dimension_is_bound(self) -> Flag:

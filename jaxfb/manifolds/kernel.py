@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds import duals
 from jaxfb.operators.base import AbstractOperator
@@ -96,7 +96,7 @@ class AbstractKernel(eqx.Module):
 
         `D` has the value of `self.D`. Where rows are dependent, its changes must keep them so.
         """
-        live, fixed = self.D if D is None else D, _staging.stop_gradient(self)
+        live, fixed = self.D if D is None else D, _jax.stop_gradient(self)
 
         # x and its multipliers are one array: JAX cannot differentiate only part of a right side.
         def conditions(unknowns: Array) -> Array:
@@ -120,7 +120,7 @@ class AbstractKernel(eqx.Module):
             return duals.least_dual(self.analysis, normal, allowed, _MAX_DUAL_STEPS) / self.norm
 
         # Independent rows leave no choice.
-        return self.complete(v, _staging.when(~self.is_independent(), search, 0 * weights))
+        return self.complete(v, _jax.when(~self.is_independent(), search, 0 * weights))
 
     def complete(self, v: Float[Array, " n"], guess: Float[Array, " m"]) -> Float[Array, " m"]:
         """The p nearest to `guess` that matches the normal part of `v`, or else infinity."""

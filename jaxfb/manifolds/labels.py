@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
+from jaxfb._jax import on_cpu
 from jaxfb._kernels.entries import total
-from jaxfb._kernels.whole import on_cpu
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds import grid, union_find
 from jaxfb.manifolds.grid import Edges

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Integer, PyTree, Shaped
 
-from jaxfb import _inputs, _tree
+from jaxfb import _inputs, _jax, _tree
 
 _MAX_UNROLLED = 8
 
@@ -175,7 +175,7 @@ def as_partition(groups: Any) -> AbstractPartition:
     """The partition that a block size, or one label per entry, stands for."""
     if isinstance(groups, AbstractPartition):
         return groups
-    if not _inputs.is_concrete(groups):
+    if not _jax.is_concrete(groups):
         raise TypeError("`groups` fixes shapes, so it cannot be traced: close over it instead.")
     try:
         labels = np.asarray(groups)

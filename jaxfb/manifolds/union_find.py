@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxfb._jax import kernel
 from jaxfb._kernels.entries import read, repeat, write
-from jaxfb._kernels.whole import kernel
 from jaxfb.manifolds import grid
 from jaxfb.manifolds.grid import Edges
 

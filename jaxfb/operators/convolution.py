@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._tree import Scalar
 from jaxfb.operators.base import AbstractKnownNorm, AbstractKnownNormal
 from jaxfb.operators.promotion import AbstractPromotable, require_shape
@@ -105,7 +105,7 @@ class FourierMultiplier(AbstractKnownNorm, AbstractKnownNormal):
         return jnp.fft.irfftn(transfer * jnp.fft.rfftn(x), self.shape, range(x.ndim))
 
 
-@_staging.jit
+@_jax.jit
 def _multiplier(kernel: Array, shape: tuple[int, ...]) -> FourierMultiplier:
     padded = jnp.pad(kernel, [(0, n - k) for n, k in zip(shape, kernel.shape, strict=True)])
     centred = jnp.roll(padded, [-(k // 2) for k in kernel.shape], range(kernel.ndim))

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Integer
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
+from jaxfb._jax import kernel, on_cpu
 from jaxfb._kernels.entries import read, repeat
 from jaxfb._kernels.ranking import flagged_first
-from jaxfb._kernels.whole import kernel, on_cpu
 from jaxfb._tree import Scalar
 from jaxfb.operators.base import AbstractDenseMatrix
 
@@ -52,7 +52,7 @@ class Dense(AbstractDenseMatrix):
         def skipping_zeros(x: Array) -> Array:
             count = jnp.sum(x != 0, dtype=jnp.int32)
             return jax.lax.cond(
-                _staging.batch_any(count > most),
+                _jax.batch_any(count > most),
                 lambda: self.apply(x),
                 lambda: _sum_of_columns(self, x, flagged_first(x != 0), count),
             )
@@ -96,6 +96,9 @@ class Dense(AbstractDenseMatrix):
         )
 
     def _multiply(self, v: Array, from_left: bool) -> Array:
+        # With a vector first, XLA hands a large matrix's rows to a library that is much slower.
+        if not from_left and v.ndim == 1 and self.matrix.size >= _MIN_LARGE:
+            return _tree.matmul(self.matrix, v)
         # With `v` first, neither XLA nor `vmap` transposes anything.
         axes = ((0,), (0 if from_left else 1,))
         return jnp.tensordot(v, self.matrix, axes, precision=jax.lax.Precision.HIGHEST).T

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxfb import _inputs
+from jaxfb import _inputs, _jax
 from jaxfb._tree import Scalar
 from jaxfb.operators.base import AbstractKnownNorm
 from jaxfb.operators.promotion import AbstractPromotable, require_shape
@@ -74,7 +74,7 @@ class Selection(AbstractKnownNorm):
 
     def observed(self, y: Any, fill: Any) -> Any:
         # Under `jit`, NumPy keeps a concrete y open to the checks that follow.
-        where = np.where if _inputs.is_concrete((self, y)) else jnp.where
+        where = np.where if _jax.is_concrete((self, y)) else jnp.where
         return where(self.mask, y, fill)
 
     def squared_norm(self) -> Scalar:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int32, Integer
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
+from jaxfb._jax import kernel, on_cpu
 from jaxfb._kernels.entries import read, repeat, write
 from jaxfb._kernels.ranking import flagged_first
-from jaxfb._kernels.whole import kernel, on_cpu
 from jaxfb.operators.base import AbstractMatrix
 
 T = TypeVar("T")
@@ -58,7 +58,7 @@ class Sparse(AbstractMatrix):
     def shape(self) -> tuple[int, int]:
         return self.num_rows, len(self.starts) - 1
 
-    @_staging.jit
+    @_jax.jit
     def apply(self, x: Array) -> Array:
         def add(chunks: Chunks, total: Array) -> Array:
             factors = x.at[chunks.column].get(**_IN_BOUNDS)
@@ -80,17 +80,17 @@ class Sparse(AbstractMatrix):
 
         return on_cpu(skipping_zeros, lambda x: self.apply(x), x)
 
-    @_staging.jit
+    @_jax.jit
     def adjoint(self, r: Array) -> Array:
         return self._column_sums(jnp.conj, r)
 
-    @_staging.jit
+    @_jax.jit
     def squared_column_norms(self, weights: Float[Array, " m"] | None) -> Float[Array, " n"]:
         if weights is None:
             weights = jnp.ones(self.num_rows, _tree.real_dtype(self.chunks.values))
         return self._column_sums(lambda v: (jnp.conj(v) * v).real, weights)
 
-    @_staging.jit
+    @_jax.jit
     def columns(self, indices: Integer[Array, " size"]) -> "Sparse":
         first = self.starts[indices]
         starts = jnp.cumulative_sum(self.starts[indices + 1] - first, include_initial=True)

@@ -9,8 +9,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
-from jaxfb import _inputs
-from jaxfb._staging import round_up
+from jaxfb import _inputs, _jax
+from jaxfb._jax import round_up
 from jaxfb.operators.sparse import Chunks, Sparse
 
 _MAX_WIDTH = 8
@@ -44,7 +44,7 @@ def from_jax(name: str, matrix: BCOO | BCSR, dtype: np.dtype) -> Sparse:
     with jax.ensure_compile_time_eval():
         entries = matrix.to_bcoo() if isinstance(matrix, BCSR) else matrix
         entries = entries.update_layout(n_batch=0, n_dense=0)
-    xp: Any = np if _inputs.is_concrete(entries.indices) else jnp
+    xp: Any = np if _jax.is_concrete(entries.indices) else jnp
     rows, columns = xp.asarray(entries.indices).astype(np.int32).T
     # JAX pads with indices that are past the end, and counts negative ones from it.
     present = (rows < num_rows) & (columns < num_columns)

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PyTree
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.base import AbstractManifold
 
@@ -195,7 +195,7 @@ def ratio(force: Float[Array, "..."], weight: Float[Array, "..."]) -> Float[Arra
     return jnp.where(force <= 0, 0, quotient)
 
 
-@_staging.jit
+@_jax.jit
 def _value(regularizer: AbstractPartlySmooth, x: PyTree) -> Scalar:
     return regularizer.value(x)
 
@@ -208,8 +208,8 @@ def prox_and_manifold(
     tol: Scalar | None = None,
 ) -> tuple[PyTree, Any]:
     """The point that `identify` finds, with the derivatives of `prox_on`, and its manifold."""
-    manifold = _staging.stop_gradient(regularizer).identify(
-        *_staging.stop_gradient((z, gamma, previous, tol))
+    manifold = _jax.stop_gradient(regularizer).identify(
+        *_jax.stop_gradient((z, gamma, previous, tol))
     )
     return _point_of((regularizer, z, gamma), manifold), manifold
 
@@ -222,13 +222,11 @@ def _point_of(inputs: tuple[Any, ...], manifold: Any) -> PyTree:
 @_point_of.def_jvp
 def _point_of_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     inputs, manifold = primals
-    _, tangent = _staging.jvp(
-        lambda r, z, gamma: r.prox_on(manifold, z, gamma), inputs, tangents[0]
-    )
+    _, tangent = _jax.jvp(lambda r, z, gamma: r.prox_on(manifold, z, gamma), inputs, tangents[0])
     return _point_of(inputs, manifold), tangent
 
 
-@_staging.jit
+@_jax.jit
 def _prox(regularizer: AbstractPartlySmooth, z: PyTree, gamma: Scalar) -> PyTree:
     x, _ = prox_and_manifold(regularizer, z, _tree.as_real(gamma, z))
     # Weights that were out of range under `jit` have no status to report through.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfb import _inputs, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.box_face import BoxFace
 from jaxfb.regularizers._entries import keeping, require_real
@@ -41,7 +41,7 @@ class Box(AbstractConstraint):
         self.lower = _as_bound("lower", lower, _LOWER)
         self.upper = _as_bound("upper", upper, _UPPER)
         for low, high in self._pairs():
-            if _inputs.is_concrete((low, high)) and np.any(np.asarray(low) > np.asarray(high)):
+            if _jax.is_concrete((low, high)) and np.any(np.asarray(low) > np.asarray(high)):
                 raise ValueError("`lower` must not exceed `upper`, or the box is empty.")
 
     def contains(self, x: PyTree) -> Flag:

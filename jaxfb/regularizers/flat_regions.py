@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfb import _tree
+from jaxfb._jax import in_one_piece
 from jaxfb._kernels.entries import largest, total
-from jaxfb._kernels.whole import in_one_piece
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds import duals, grid, labels
 from jaxfb.manifolds.grid import Edges

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.banded_kernel import BandedKernel
 from jaxfb.manifolds.cosupport import Cosupport
@@ -61,7 +61,7 @@ class GeneralizedL1(AbstractGauge):
     def value(self, x: PyTree) -> Scalar:
         D, flat = self._map(x), x.ravel()
         terms = jnp.abs(D.apply(flat))
-        fixed_D, fixed = _staging.stop_gradient((D, flat))
+        fixed_D, fixed = _jax.stop_gradient((D, flat))
         vanishes = _whole_space(fixed_D, fixed).vanishes(fixed)
         terms = jnp.where(vanishes, jax.lax.stop_gradient(terms), terms)
         return jnp.sum(self._weights(x) * terms)
@@ -138,7 +138,7 @@ class GeneralizedL1(AbstractGauge):
         return jnp.broadcast_to(_tree.as_real(self.lam, x).ravel(), math.prod(shape))
 
     def _kernel(self, x: Array, chosen: Array) -> AbstractKernel:
-        return _whole_space(*_staging.stop_gradient((self._map(x), x.ravel()))).choose(chosen)
+        return _whole_space(*_jax.stop_gradient((self._map(x), x.ravel()))).choose(chosen)
 
 
 def _as_analysis_operator(given: Any, dtype: Any, shape: Any) -> AbstractOperator:
@@ -149,7 +149,7 @@ def _as_analysis_operator(given: Any, dtype: Any, shape: Any) -> AbstractOperato
         # Users save the leaves, so a matrix is held as it was given, whatever layout is faster.
         return Dense(D.array)
     # The leaves of a module may be trained, and so must stay.
-    if isinstance(given, eqx.Module) or not _inputs.is_concrete(D):
+    if isinstance(given, eqx.Module) or not _jax.is_concrete(D):
         return D
     sides = D.shape[1:] if isinstance(D, AbstractMatrix) else as_shape(shape)
     return (as_banded(D, *sides) if len(sides) == 1 else None) or D

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jaxfb import _tree
+from jaxfb._jax import kernel
 from jaxfb._kernels.entries import read, write
-from jaxfb._kernels.whole import kernel
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds import grid
 

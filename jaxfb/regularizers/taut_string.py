@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
-from jaxfb import _staging, _tree
-from jaxfb._kernels.whole import on_cpu
+from jaxfb import _jax, _tree
+from jaxfb._jax import on_cpu
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds import grid, labels
 from jaxfb.regularizers.run_by_run import run_by_run
@@ -118,7 +118,7 @@ def _corrected(
         return opens & (strain == grid.take(largest, first[:-1]))
 
     safe = round_ >= _SAFE_ROUND
-    opens = _staging.when(safe, only_largest, opens)
+    opens = _jax.when(safe, only_largest, opens)
     # In a zigzag two sets of jumps can take turns for ever, unless some rounds close none.
     patient = safe | ((round_ % 3 == 2) & jnp.any(opens))
     direction = direction.astype(signs.dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.regularizers.base import (
     AbstractPartlySmooth,
@@ -41,7 +41,7 @@ def structure_of(regularizer: Any, x: PyTree) -> Any:
     """The manifold that `x` lies on, once it is made feasible."""
     if not has_manifold(regularizer):
         return BarePoint(x)
-    fixed, x = _staging.stop_gradient((regularizer, x))
+    fixed, x = _jax.stop_gradient((regularizer, x))
     return fixed.identify(x, _tree.as_real(0, x))
 
 

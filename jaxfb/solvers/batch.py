@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._status import Status
 from jaxfb._tree import Scalar
 from jaxfb.solvers import driver
@@ -22,11 +22,11 @@ from jaxfb.solvers.solution import Solution
 
 def run(task: Task) -> tuple[Solution, Scalar]:
     """`driver.run`, with the queue as its batching rule."""
-    arrays, skeleton = _staging.split_arrays(task)
+    arrays, skeleton = _jax.split_arrays(task)
 
     @custom_vmap
     def single(arrays: list[Any]) -> Any:
-        return driver.run(_staging.join_arrays(arrays, skeleton))
+        return driver.run(_jax.join_arrays(arrays, skeleton))
 
     @single.def_vmap
     def _(size: int, batched: Any, arrays: list[Any]) -> tuple[Any, Any]:
@@ -41,19 +41,19 @@ def _serve(size: int, axes: list[int | None], arrays: list[Any], skeleton: Any) 
 
     @jax.jit
     def begin(arrays: list[Any]) -> tuple[list[Any], State]:
-        context, state = driver.begin(_staging.join_arrays(arrays, skeleton))
-        leaves, context_skeleton = _staging.split_arrays(context)
+        context, state = driver.begin(_jax.join_arrays(arrays, skeleton))
+        leaves, context_skeleton = _jax.split_arrays(context)
         skeletons.append(context_skeleton)
         return leaves, state
 
     # Whatever comes from shared data alone stays unbatched, and so is computed and stored once.
-    own = _staging.batched_shapes(lambda a: begin(a)[0], (axes,), arrays)
+    own = _jax.batched_shapes(lambda a: begin(a)[0], (axes,), arrays)
     context_axes = [None if shape is None else 0 for shape in own]
     context, states = jax.vmap(begin, (axes,), (context_axes, 0))(arrays)
     width = min(size, _lanes(_tree.size(states.assessment.at.x) // max(size, 1)))
 
     def one_round(leaves: list[Any], state: State) -> State:
-        return driver.one_round(_staging.join_arrays(leaves, skeletons[-1]), state)
+        return driver.one_round(_jax.join_arrays(leaves, skeletons[-1]), state)
 
     def serve_some(states: State) -> State:
         waiting, stage = driver.is_running(states), states.progress.stage
@@ -80,7 +80,7 @@ def _serve(size: int, axes: list[int | None], arrays: list[Any], skeleton: Any) 
 
 def _lanes(entries: int) -> int:
     """How many members with this many unknowns to advance together."""
-    if jax.default_backend() != "cpu":
+    if not _jax.cpu_is_default():
         return max(2**21 // max(entries, 1), 8)
     return 64 if entries <= 512 else 8
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.solvers.base import Progress
 from jaxfb.solvers.first_order import has_step
@@ -84,7 +84,7 @@ def run_burst(setting: Setting, x: PyTree, manifold: Any, last: Progress, plan: 
         now, going = run.iterate, unfinished(run)
         # The smallest budget left in a batch sets the stride, so that it is the same for all.
         cut = jnp.where(going, stride - (plan.max_steps - now.k), 0)
-        steps = stride - jnp.maximum(_staging.batch_max(cut), 0)
+        steps = stride - jnp.maximum(_jax.batch_max(cut), 0)
         boost = 1.0
         if plan.boost is not None:
             boost = jnp.maximum(plan.boost * _BOOST_DECAY ** (now.k + 2).astype(beta.dtype), 1)
@@ -99,7 +99,7 @@ def run_burst(setting: Setting, x: PyTree, manifold: Any, last: Progress, plan: 
     floor = noise_floor(setting, first)
     # `_adapt` holds finished members still, which spares `vmap` a second pass over the state.
     run = jax.lax.while_loop(
-        lambda run: _staging.batch_any(unfinished(run)),
+        lambda run: _jax.batch_any(unfinished(run)),
         take_stride,
         _Run(first, jnp.int32(0), 0 * pull),
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status, first_of
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
@@ -68,7 +68,7 @@ def invalid_argument(task: Task) -> Count:
 def with_prepared(task: Task) -> Any:
     if task.prepared is not None:
         return task
-    loss, regularizer, solver, x0 = _staging.stop_gradient(task[:4])
+    loss, regularizer, solver, x0 = _jax.stop_gradient(task[:4])
     return task._replace(prepared=(solver.prepare(loss, regularizer, loss.as_point("x0", x0)),))
 
 

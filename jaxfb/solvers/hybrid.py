@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status, first_of
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
@@ -92,10 +92,8 @@ class Hybrid(AbstractSolver):
         first = has_budget & (progress.stage == _FIRST_ORDER)
         second = has_budget & (progress.stage == _SECOND_ORDER)
         budget = jnp.where(first, limits.max_steps - progress.steps, 0)
-        progress = _staging.when(
-            first, lambda p: _burst(problem, prepared, p, last, budget), progress
-        )
-        return _staging.when(second, lambda p: _manifold_step(problem, prepared, p, last), progress)
+        progress = _jax.when(first, lambda p: _burst(problem, prepared, p, last, budget), progress)
+        return _jax.when(second, lambda p: _manifold_step(problem, prepared, p, last), progress)
 
     def review(
         self, problem: Problem, progress: Progress, before: Assessment, now: Assessment, tol: Scalar

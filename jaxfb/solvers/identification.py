@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.hessians import AbstractHessian, AbstractRowHessian, Rounded
@@ -81,7 +81,7 @@ def identify(
         x = spread(choice.rows, burst.manifold.point, at.x)
         return burst._replace(manifold=structure_of(regularizer, x))
 
-    overflows = _staging.batch_any(~choice.fits & (plan.max_steps > 0))
+    overflows = _jax.batch_any(~choice.fits & (plan.max_steps > 0))
     return jax.lax.cond(overflows, on_all_rows, on_working_set, plan)
 
 
@@ -98,4 +98,4 @@ def _boost(problem: Problem, at: Evaluation, last: Progress) -> Scalar | None:
         first = jnp.minimum(working_set.CONTINUATION * force, _MAX_BOOST)
         return jnp.where(jnp.isfinite(force), first, 1)
 
-    return _staging.when(last.steps == 0, boost, none)
+    return _jax.when(last.steps == 0, boost, none)

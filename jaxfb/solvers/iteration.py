@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractField
 from jaxfb.solvers.backward import backward, structure_of
@@ -132,7 +132,7 @@ def advance(
 
 def noise_floor(setting: Setting, now: Iterate, b: Scalar | float = 0.0) -> Scalar:
     """The pull that rounding errors alone give a step from near `now`."""
-    setting, now, b = _staging.stop_gradient((setting, now, b))
+    setting, now, b = _jax.stop_gradient((setting, now, b))
     gradient = setting.field.gradient_at(_extrapolate(now.image, now.previous_image, b))
     noise = _tree.add_scaled(now.x, -setting.scaled(now.beta), gradient)
     noise = _tree.scale(4 * _tree.eps(now.x), noise)
@@ -144,7 +144,7 @@ def measure(
 ) -> Trial:
     """What the step from `now` to `following` says of β, the momentum and convergence."""
     # These only steer the iteration, and have no finite derivative at a fixed point.
-    setting, now, new, a, b = _staging.stop_gradient((setting, now, following, a, b))
+    setting, now, new, a, b = _jax.stop_gradient((setting, now, following, a, b))
     move = _tree.sub(new.x, _extrapolate(now.x, now.previous, b))
     correction = _tree.sub(new.x, _extrapolate(now.x, now.previous, a))
     energy = _tree.dot(move, setting.force(now.beta, move))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfb import _krylov, _staging, _tree
+from jaxfb import _jax, _krylov, _tree
 from jaxfb._kernels.cholesky import solve_definite
 from jaxfb._krylov import LinearMap
 from jaxfb._tree import Flag, Scalar
@@ -73,7 +73,7 @@ class LeastNorm(AbstractLinearSolver):
         x, inverse_probe = solve_definite(balanced, jnp.stack([scale * b, probe]), size)
         # One step of inverse iteration reveals a null direction, which the pivots may not.
         regular = 64 * len(b) * _tree.eps(b) * _tree.norm(inverse_probe) <= _tree.norm(probe)
-        return _staging.when(~regular, lambda _: _pseudo_solve(balanced, scale, b), scale * x)
+        return _jax.when(~regular, lambda _: _pseudo_solve(balanced, scale, b), scale * x)
 
     def matrix_free(
         self, apply: LinearMap, b: PyTree, dimension: Count, precondition: LinearMap
@@ -90,7 +90,7 @@ class LeastNorm(AbstractLinearSolver):
             return x, found & converged
 
         first = solve(b, 0.7)
-        x, converged = _staging.when(~first[1], solve_within_range, first)
+        x, converged = _jax.when(~first[1], solve_within_range, first)
         return _tree.scale(jnp.where(converged, 1, jnp.nan), x)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _inputs, _staging, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.solvers.first_order import AbstractFirstOrder
 from jaxfb.solvers.inertia import Count
@@ -88,7 +88,7 @@ class SafeguardedFB(AbstractFirstOrder):
             raise TypeError("`SafeguardedFB` cannot backtrack. Give the loss its `lipschitz`.")
         guard = now.memory
         a, b, step, rate = (_tree.as_real(v, now.x) for v in (*self.parameters(), self.rate))
-        now = _staging.when(guard.failed, lambda _: _at_rest(setting, now, guard.refuge), now)
+        now = _jax.when(guard.failed, lambda _: _at_rest(setting, now, guard.refuge), now)
         momentum = _tree.sub(now.x, now.previous)
 
         last_move = _tree.norm(jax.lax.stop_gradient(momentum))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.regularizers.base import AbstractThresholding, declares
 from jaxfb.solvers.backward import structure_of
@@ -94,7 +94,7 @@ def line_search(problem: Problem, manifold: Any, last: Assessment, direction: Py
         t = state[0]
         candidate = manifold.retract(_tree.scale(t, direction))
         if ignores_edges is not None:
-            candidate = _staging.when((t == 1) & (edge < 1) & ignores_edges, go_through, candidate)
+            candidate = _jax.when((t == 1) & (edge < 1) & ignores_edges, go_through, candidate)
         x = candidate.point
         image = quick_image(loss, problem.regularizer, x)
         passed = loss.value_at(image) + problem.regularizer.value(x) <= ceiling

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._kernels.ranking import flagged_first
 from jaxfb.losses.hessians import AbstractHessian, AbstractRowHessian, along_rows
 from jaxfb.manifolds.base import AbstractManifold
@@ -48,7 +48,7 @@ def solve_system(
     if isinstance(hessian, AbstractRowHessian) and is_restrictable(regularizer, x):
         occupied = occupied_rows(system.manifold)
         order = flagged_first(occupied)
-        return _staging.smallest_fit(
+        return _jax.smallest_fit(
             jnp.sum(occupied, dtype=jnp.int32),
             _row_sizes(hessian, len(x), regularizer.is_polyhedral(x)),
             lambda size: _on_rows(system, regularizer, order[:size], b, solver),
@@ -56,7 +56,7 @@ def solve_system(
     full = _tree.real_size(x)
     top = min(full, MAX_FACTORISED, _MAX_BASIS_ENTRIES // full)
     sizes = [min(size, full) for size in ladder(top, 16, 4)] if top >= min(full, 16) else []
-    return _staging.smallest_fit(
+    return _jax.smallest_fit(
         system.manifold.dimension,
         sizes if full in sizes else [*sizes, None],
         lambda size: (

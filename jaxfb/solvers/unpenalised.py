@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._tree import Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
@@ -48,7 +48,7 @@ def with_best_fit(problem: Problem, start: Evaluation) -> tuple[Problem, Evaluat
         return BestFit(images[1], doubt), evaluate(loss, x, image)
 
     unknown = BestFit(start.image, jnp.full_like(start.value, jnp.inf))
-    fit, start = _staging.when(~problem.has_gap, factorise, (unknown, start))
+    fit, start = _jax.when(~problem.has_gap, factorise, (unknown, start))
     return problem._replace(best_fit=fit), start
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status
 from jaxfb._tree import Flag
 from jaxfb.losses.base import AbstractLoss
@@ -29,14 +29,14 @@ def stepper(
     beta = solver.exact_beta(loss, x)
     backtracks = beta is None
     if beta is None:
-        beta = pose(*_staging.stop_gradient((loss, regularizer, x0)))[0].beta
+        beta = pose(*_jax.stop_gradient((loss, regularizer, x0)))[0].beta
     start = first_iterate(setting, x, beta, solver.first_memory(x), _tree.as_real(0, x))
 
     def step(now: Iterate) -> Iterate:
         if not backtracks:
             return solver.attempt(setting, now, backtracks=False)
         # The search is not differentiated: it only picks the β with which the step is then taken.
-        fixed_solver, fixed_setting, fixed = _staging.stop_gradient((solver, setting, now))
+        fixed_solver, fixed_setting, fixed = _jax.stop_gradient((solver, setting, now))
 
         def attempt(pair: tuple[Iterate, Iterate]) -> tuple[Iterate, Iterate]:
             return pair[1], fixed_solver.attempt(fixed_setting, pair[1], backtracks=True)
@@ -83,7 +83,7 @@ def replay(task: Task, solver: AbstractFirstOrder, steps: Count, bound: int) -> 
     def repeated(body: Callable[[Iterate], Iterate]) -> Callable[[Iterate], Iterate]:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def guarded(now: Iterate, _: None) -> tuple[Iterate, None]:
-            return _staging.when(now.k < steps, body, now), None
+            return _jax.when(now.k < steps, body, now), None
 
         return lambda now: jax.lax.scan(guarded, now, length=block)[0]
 
@@ -92,11 +92,11 @@ def replay(task: Task, solver: AbstractFirstOrder, steps: Count, bound: int) -> 
 
 def _by_steps(task: Task, solver: AbstractFirstOrder) -> tuple[Any, Callable[[Any, Count], Any]]:
     start, step = stepper(task.loss, task.regularizer, solver, task.x0)
-    valid = driver.invalid_argument(_staging.stop_gradient(task)) == RUNNING
+    valid = driver.invalid_argument(_jax.stop_gradient(task)) == RUNNING
 
     def advance(state: Any, k: Count) -> Any:
         now = step(state[0])
-        sound = valid & _staging.stop_gradient(solver).is_valid(k - 1)
+        sound = valid & _jax.stop_gradient(solver).is_valid(k - 1)
         now = now._replace(x=_tree.scale(jnp.where(sound, 1, jnp.nan), now.x))
         return now, now.x, now.manifold
 

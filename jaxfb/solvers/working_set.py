@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
-from jaxfb import _staging, _tree
+from jaxfb import _jax, _tree
 from jaxfb._kernels.ranking import highest
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractField, AbstractLoss
@@ -121,7 +121,7 @@ def choose(
     entering = jnp.sum(pressure > strength, dtype=jnp.int32)
     needed = used + jnp.minimum(jnp.clip(entering // 2, used // 5, used), entering)
     needed = jnp.where(wary, used + _FEW + used // 8, needed)
-    rung = _staging.rung_for(needed, sizes)
+    rung = _jax.rung_for(needed, sizes)
     return Choice(
         rows=highest(_merit(occupied, pressure, hardest), sizes[-1]),
         rung=rung,
@@ -141,7 +141,7 @@ def admitted(regularizer: Any, at: Evaluation, wary: Flag) -> Array | None:
         occupied, pressure = _pressure(regularizer, at)
         return occupied | (pressure >= jax.lax.top_k(pressure, _FEW)[0][-1])
 
-    return along_rows(_staging.when(wary, hardest_pressers, jnp.ones(len(at.x), bool)), at.x)
+    return along_rows(_jax.when(wary, hardest_pressers, jnp.ones(len(at.x), bool)), at.x)
 
 
 def restrict(problem: Problem, at: Evaluation, choice: Choice, sizes: tuple[int, ...]) -> Setting:

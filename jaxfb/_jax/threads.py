@@ -4,7 +4,6 @@ XLA spreads only large operations over cores, and a batch of small problems has 
 that are launched from different threads run side by side.
 """
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,8 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-# JAX takes over a NumPy array without a copy if it starts at a multiple of this many bytes.
-_ALIGNMENT = 64
+from jaxfb._jax.buffers import aligned_empty
 
 
 def cores() -> int:
@@ -37,7 +35,7 @@ def gather_chunks(
     Indices from `size` on are padding. `like` has the shapes of one result, and `watch` is told
     how many rows each chunk adds.
     """
-    results = jax.tree.map(lambda v: _aligned_empty((size, *v.shape[1:]), v.dtype), like)
+    results = jax.tree.map(lambda v: aligned_empty((size, *v.shape[1:]), v.dtype), like)
     # A thread does not inherit this setting from a `with` block around the call.
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
@@ -53,10 +51,3 @@ def gather_chunks(
         for count in pool.map(fill, chunks):
             watch(count)
     return jax.device_put(results)
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    length = math.prod(shape) * dtype.itemsize
-    raw = np.empty(length + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + length].view(dtype).reshape(shape)

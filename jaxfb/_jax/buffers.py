@@ -1,0 +1,32 @@
+"""Moving NumPy arrays to a device, without sharing their memory or copying them twice."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# On a CPU, JAX takes over a NumPy array in place if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+# Up to this many entries, a jitted copy is quicker than `device_put`, several times over.
+_MAX_SMALL = 2**14
+
+_copy = jax.jit(jnp.copy)
+
+
+def copy_to_device(value: np.ndarray) -> Array:
+    """A JAX array that later changes to `value` do not reach."""
+    if value.size <= _MAX_SMALL:
+        return _copy(value.copy())
+    own = aligned_empty(value.shape, value.dtype)
+    np.copyto(own, value)
+    return jax.device_put(own)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that `jax.device_put` need not copy."""
+    length = math.prod(shape) * dtype.itemsize
+    raw = np.empty(length + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + length].view(dtype).reshape(shape)
