@@ -62,8 +62,9 @@ def logistic(name, A, y, fraction, quick):
         return skglm.SparseLogisticRegression(lam / len(y), tol=tol, max_iter=500, **bare)
 
     def with_liblinear(tol):
-        options = {"l1_ratio": 1, "solver": "liblinear", "max_iter": 1000, "random_state": 0}
-        return linear_model.LogisticRegression(C=1 / lam, tol=tol, **options, **bare)
+        options = {"solver": "liblinear", "max_iter": 1000, "random_state": 0}
+        penalty = oracles.logistic_penalty(lam, l1_ratio=1)
+        return linear_model.LogisticRegression(**penalty, tol=tol, **options, **bare)
 
     def with_celer(tol):
         return celer.celer_path(A, y, "logreg", alphas=[lam], tol=tol, max_iter=500)[1][:, 0]

@@ -6,6 +6,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 from scipy.optimize import lsq_linear
+from sklearn.linear_model import LogisticRegression
 
 KINDS = ("l1", "group", "linf", "tv", "nuclear")
 BLOCK = 4
@@ -86,6 +87,14 @@ def cvxpy_solution(kind, A, y, lam, shape, strict=True):
     with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
         warnings.simplefilter("ignore")
         return minimise(objective, x)
+
+
+def logistic_penalty(lam, l1_ratio):
+    """The arguments with which this scikit-learn's `LogisticRegression` takes an elastic net."""
+    defaults = LogisticRegression().get_params()
+    strength = {"alpha": lam} if "alpha" in defaults else {"C": 1 / lam}
+    kind = {"penalty": "elasticnet"} if defaults.get("penalty") == "l2" else {}
+    return {"l1_ratio": l1_ratio, **strength, **kind}
 
 
 def _shrink_to_l1_ball(z, radius):

@@ -34,6 +34,7 @@ def assert_same_iterates(problem, solver, parameters):
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
+@pytest.mark.slow_except("l1")
 def test_independent_a_b_and_step(kind):
     assert_same_iterates(small(kind), fb.InertialFB(0.3, 0.6, step=1.2), lambda *_: (0.3, 0.6, 1.2))
 
@@ -108,6 +109,7 @@ def test_t_rule_does_not_overflow_in_float32():
         fb.Hybrid(),
     ],
 )
+@pytest.mark.slow
 def test_no_drift_after_convergence(solver):
     xs = fb.trajectory(fb.LeastSquares(*P1), fb.L1(1.0), solver, 5000).x
     np.testing.assert_allclose(xs[1000:], 1, atol=1e-12)

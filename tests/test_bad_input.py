@@ -143,6 +143,7 @@ def test_throw_raises_for_the_whole_batch_under_jit():
         solve(np.array([1.0, -5.0])).block_until_ready()
 
 
+@pytest.mark.slow
 def test_a_bare_prox_solves_differentiates_and_follows_a_path():
     def solution(y):
         return fb.solve(fb.LeastSquares(A, y), NonNegative(), fb.FISTA(restart=True), tol=1e-12)

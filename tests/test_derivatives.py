@@ -43,6 +43,7 @@ def along_a_line(problem, dtype="float64"):
 
 
 @every_kind
+@pytest.mark.slow_except("l1")
 def test_first_and_second_order_against_finite_differences(kind):
     ours, oracle = along_a_line(small(kind))
 
@@ -86,6 +87,7 @@ def test_closed_forms_with_a_first_order_solver(kind):
     np.testing.assert_allclose(slope, closed_form_slope(kind, y), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_wide_lasso_against_its_closed_form():
     rng = np.random.default_rng(0)
     A, y, lam = rng.normal(size=(40, 700)), rng.normal(size=40), np.full(700, 2.0)
@@ -124,12 +126,14 @@ def test_exact_zero_off_the_support():
     assert slope[2] == 0
 
 
+@pytest.mark.slow
 def test_norm_at_zero():
     loss = fb.LeastSquares(np.eye(4), [3, 4, 0, 0])
     slope = jax.jacrev(lambda lam: fb.solve(loss, fb.GroupL1(lam, 2)).x)(1.0)
     np.testing.assert_allclose(slope, [-0.6, -0.8, 0, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_second_order_in_every_mode():
     def outer(lam):
         return 0.5 * jnp.sum(lasso(*P0, lam, fb.FISTA(), throw=False).x ** 2)
@@ -141,6 +145,7 @@ def test_second_order_in_every_mode():
     assert jax.jit(derivatives)(1.0) == pytest.approx([-3, -3, 2, 2])
 
 
+@pytest.mark.slow
 def test_non_quadratic_losses_reach_args_and_closures():
     def logistic(lam):
         return fb.solve(fb.Logistic([[1.0]], [1]), fb.L1(lam)).x[0]
@@ -156,6 +161,7 @@ def test_non_quadratic_losses_reach_args_and_closures():
     np.testing.assert_allclose(gradients, [[4 / 3, 4 / 7], [4 / 3, 8 / 7]], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_missing_values_in_args_keep_their_meaning():
     def error(x, targets):
         seen = ~jnp.isnan(targets)
@@ -167,6 +173,7 @@ def test_missing_values_in_args_keep_their_meaning():
     np.testing.assert_allclose(jax.grad(solution)(np.array([2.0, np.nan, 4.0])), [0.5, 0, 0.5])
 
 
+@pytest.mark.slow
 def test_weights_delta_and_moving_bounds():
     problem = small("l1")
 
@@ -179,6 +186,7 @@ def test_weights_delta_and_moving_bounds():
     check_grads(jax.jit(solution), arguments, order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_transformations_compose():
     lams = np.array([0.5, 3.0, 5.0])
 
@@ -190,6 +198,7 @@ def test_transformations_compose():
     np.testing.assert_allclose(found, [-1, -0.5, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_least_norm_without_restricted_injectivity_or_non_degeneracy():
     jacobians = jax.jit(
         lambda A, y: [f(lambda lam: lasso(A, y, lam).x)(1.0) for f in (jax.jacfwd, jax.jacrev)]
@@ -200,6 +209,7 @@ def test_least_norm_without_restricted_injectivity_or_non_degeneracy():
         np.testing.assert_allclose(slope, [-1, 0, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_least_norm_when_matrix_free():
     # Each entry of y is the sum of two unknowns, so half of the manifold is a kernel.
     loss = fb.LeastSquares(lambda x: x[:1000] + x[1000:], np.full(1000, 3.0), shape=(2000,))
@@ -208,6 +218,7 @@ def test_least_norm_when_matrix_free():
 
 
 @pytest.mark.parametrize("kind", ["l1", "nuclear"])
+@pytest.mark.slow_except("l1")
 def test_a_failed_member_is_nan_unless_masked_out(kind):
     problem = small(kind)
     ys = np.tile(problem.y, (3, 1))
@@ -237,6 +248,7 @@ def test_a_failed_member_is_nan_unless_masked_out(kind):
         assert all(np.isnan(leaf).all() for leaf in gradient(shared, np.array(mask)))
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_nan_tangents_even_on_an_empty_support():
     def unfinished(lam):
         return lasso(*P1, lam, fb.FISTA(), max_steps=0, throw=False).x

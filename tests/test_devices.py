@@ -13,6 +13,7 @@ import jaxfb as fb
 from tests.problems import P1
 
 
+@pytest.mark.slow
 def test_devices_exchange_nothing_while_they_work():
     mesh = jax.make_mesh((2, 2), ("rows", "columns"))
     lams, loss = np.linspace(0.1, 1.9, 13), fb.LeastSquares(*P1)

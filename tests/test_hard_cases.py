@@ -40,6 +40,7 @@ def test_tolerance_has_no_units(solver, dtype, scale):
 @every_kind
 @hybrid_and_fista
 @every_dtype
+@pytest.mark.slow_except("l1")
 def test_every_regularizer_at_its_limits_and_scales(kind, solver, dtype):
     problem = small(kind)
 
@@ -85,6 +86,7 @@ def test_lambda_at_its_limits(solver, dtype):
 @pytest.mark.parametrize(
     ("kind", "solver"), [("l1", "hybrid"), ("l1", "fista"), ("nuclear", "hybrid"), ("tv", "fista")]
 )
+@pytest.mark.slow_except("l1")
 def test_bad_members_fail_at_once_and_alone(kind, solver):
     problem = small(kind)
     ys, lams = np.tile(problem.y, (6, 1)), np.full(6, problem.lam)

@@ -27,6 +27,7 @@ def at_fraction(kind, A, y, fraction):
 @pytest.mark.parametrize("kind", ["l1", "group"])
 @pytest.mark.parametrize("fraction", [0.1, 1e-2, 1e-4])
 @pytest.mark.parametrize("columns", ["raw", "rescaled", "near duplicates"])
+@pytest.mark.slow_except("l1")
 def test_gene_expression(kind, fraction, columns):
     A, y = genes()
     rng = np.random.default_rng(0)
@@ -45,6 +46,7 @@ def test_unstandardised_columns(fraction):
     assert problem.gap(problem.solve().x) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_dense_start_overflows_the_working_set():
     problem = at_fraction("l1", *genes(), 0.1)
     assert problem.gap(problem.solve(x0=np.full(6828, 0.01)).x) <= 1e-8
@@ -67,6 +69,7 @@ def test_wide_logistic_regression(kind):
     np.testing.assert_allclose(solution.x, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_logistic_regression_with_a_free_intercept_on_raw_features():
     A, labels = load_breast_cancer(return_X_y=True)
     A, y, weights = np.c_[A, np.ones(len(A))], 2.0 * labels - 1, np.r_[np.ones(30), 0]
@@ -114,6 +117,7 @@ def test_the_rest_of_the_catalogue(name):
     np.testing.assert_allclose(fb.solve(fb.LeastSquares(A, y), regularizer).x, expected, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_pytree_with_a_regularizer_for_each_part():
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(30, 12)), 5 + rng.normal(size=30)
@@ -132,6 +136,7 @@ def test_a_problem_with_no_minimum_fails(solver):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
 def test_no_success_that_ignores_a_singular_value_too_small_to_square(dtype):
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(side, 12)))[0] for side in (30, 12))
@@ -159,6 +164,7 @@ def test_an_ill_conditioned_wide_lasso_exchanges_a_few_entries_at_a_time(columns
     assert solution.num_steps < 15_000
 
 
+@pytest.mark.slow
 def test_no_success_while_a_weak_penalty_has_much_to_gain():
     for seed in range(8):
         problem = ill_conditioned("group", (10, 24), 1e5, 5e-12, seed)

@@ -12,6 +12,7 @@ every_kind = pytest.mark.parametrize("kind", oracles.KINDS)
 
 
 @every_kind
+@pytest.mark.slow_except("l1", "tv")
 def test_defaults_reach_the_gap_with_exact_structure(kind):
     problem = paper(kind)
     solution = problem.solve()
@@ -55,6 +56,7 @@ def test_agrees_with_cvxpy(kind):
 
 
 @pytest.mark.parametrize("kind", ["group", "nuclear"])
+@pytest.mark.slow
 def test_nonlinear_conjugate_gradient(kind):
     problem = small(kind)
     solution = problem.solve(fb.Hybrid(second_order="cg"), tol=1e-13)

@@ -21,6 +21,7 @@ def p1_solution(lams):
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
+@pytest.mark.slow_except("l1")
 def test_more_members_than_lanes_in_any_order(kind):
     problem, rng = small(kind), np.random.default_rng(0)
     params = {"lam": problem.lam * rng.uniform(0.02, 4, 100), "y": rng.normal(size=(100, 30))}
@@ -37,6 +38,7 @@ def test_more_members_than_lanes_in_any_order(kind):
         assert problem._replace(y=params["y"][i], lam=params["lam"][i]).gap(xs[i]) <= 1e-8
 
 
+@pytest.mark.slow
 def test_solver_parameters_and_matrices_give_the_single_step_counts():
     problem, rng = small("l1"), np.random.default_rng(0)
     params = (rng.normal(size=(6, 30, 12)), np.linspace(0, 0.6, 6), np.array([0.1] * 5 + [1.0]))
@@ -52,6 +54,7 @@ def test_solver_parameters_and_matrices_give_the_single_step_counts():
         np.testing.assert_allclose(solutions.x[i], single.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_working_sets_in_a_batch():
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(40, 2100)), rng.normal(size=40)
@@ -87,6 +90,7 @@ def test_shared_data_is_not_copied_for_each_member():
 
 
 @pytest.mark.parametrize("devices", [None, 3])
+@pytest.mark.slow
 def test_value_and_gradient_under_jit(devices):
     lams = np.array([0.5, 3, 5, 1, 2.5, 0.1, 3.5])
     mesh = devices and jax.sharding.Mesh(jax.devices()[:devices], "cpu")
@@ -109,6 +113,7 @@ def test_value_and_gradient_under_jit(devices):
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
+@pytest.mark.slow_except("l1")
 def test_default_path(kind):
     problem = small(kind)
     found = fb.path(problem.loss(), REGULARIZERS[kind](1.0), num=20)
@@ -120,6 +125,7 @@ def test_default_path(kind):
         assert problem._replace(lam=lam).gap(x) <= 1e-8
 
 
+@pytest.mark.slow
 def test_path_keeps_order_and_weights_and_differentiates():
     lams = np.array([0.25, 2.5, 0, 1.5, 0.25])
 
@@ -147,6 +153,7 @@ def test_path_follows_its_affine_pieces():
 
 
 @pytest.mark.parametrize("name", ["solve", "sweep", "path"])
+@pytest.mark.slow
 def test_progress_bar_is_shown_only_on_request(name, capsys):
     loss, solver = fb.LeastSquares(*P1), fb.ForwardBackward()
     call = {

@@ -72,6 +72,7 @@ def test_corner_of_an_image():
 
 
 @pytest.mark.parametrize("name", SIGNALS)
+@pytest.mark.slow
 def test_long_signals_cold_and_from_a_distant_start(name):
     z, previous = SIGNALS[name], None
     for lam in (1e-3, 30.0, 1e300):
@@ -204,6 +205,7 @@ def test_trend_filtering(order, lam):
     np.testing.assert_array_equal(manifold.kernel.chosen, abs(D @ expected) < 1e-8)
 
 
+@pytest.mark.slow
 def test_sparse_matrix_with_dependent_rows():
     z, D = normal(*SHAPE), sparse.csr_array(GRID)
     regularizer = fb.GeneralizedL1(0.4, D)
@@ -224,6 +226,7 @@ def test_sparse_matrix_with_dependent_rows():
     assert_close(polar, 1.0)
 
 
+@pytest.mark.slow
 def test_derivative_through_a_function_in_the_step_alone():
     regularizer = fb.GeneralizedL1(1.0, lambda x: jnp.diff(x)[::-1], shape=(4,))
     z = np.array([0.0, 0, 3, 3])

@@ -80,6 +80,7 @@ def test_curvature_of_the_regularizer_stands_in_for_injectivity():
     assert analysis.rate == pytest.approx(1 / (1 + 0.5))
 
 
+@pytest.mark.slow
 def test_a_hessian_that_vanishes_at_one_point_gives_no_linear_rate():
     def analysis(flatness):
         loss = fb.Smooth(lambda x, c: x[0] ** 2 + c * x[1] ** 4, flatness, lipschitz=4.0)
@@ -142,6 +143,7 @@ def test_logistic_loss():
     assert analysis.rate == pytest.approx(1 - 4 * 3 / 16)
 
 
+@pytest.mark.slow
 def test_a_complex_pytree_with_no_lipschitz_constant():
     def fn(x, _):
         return (
@@ -156,6 +158,7 @@ def test_a_complex_pytree_with_no_lipschitz_constant():
     assert "no `lipschitz`" in str(analysis)
 
 
+@pytest.mark.slow
 def test_a_margin_that_is_only_a_bound_refutes_nothing():
     def report(y, x):
         loss = fb.LeastSquares(np.eye(4), np.ravel(y), shape=(2, 2))

@@ -95,6 +95,7 @@ def structure(kind, x):
         ("nuclear", problems.low_rank, (20, (5, 5), 1)),
     ],
 )
+@pytest.mark.slow
 def test_small_noise_keeps_the_manifold_exactly_where_the_certificate_holds(kind, generate, sizes):
     verdicts = set()
     for seed in range(8):

@@ -31,6 +31,7 @@ def analysis_of(kind, *parameters, step=1.0, **options):
 @pytest.mark.parametrize(
     ("a", "b", "step"), [(0, 0, 1), (0, 0, 1.5), (0.3, 0.3, 1), (0.3, 0.6, 1), (0.4, 0.1, 1.2)]
 )
+@pytest.mark.slow_except("l1", "group")
 def test_predicted_rate_is_observed(kind, a, b, step):
     problem, x = instance(kind)
     analysis = analysis_of(kind, a, b, step=step)
@@ -107,6 +108,7 @@ def test_fista_is_taken_at_step_k_or_at_its_limit():
     assert at_step.rate == pytest.approx(spectral.rate(0, eta, 0.75))
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_float64():
     problem, x = instance("nuclear")
     A, y, x = (np.asarray(v, np.float32) for v in (problem.A, problem.y, x))

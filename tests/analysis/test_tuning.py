@@ -27,6 +27,7 @@ def tuned(kind, method):
 
 @pytest.mark.parametrize("kind", ["l1", "nuclear"])
 @pytest.mark.parametrize("method", ["heavy_ball", "inertia", "step"])
+@pytest.mark.slow
 def test_a_tuned_solver_delivers_its_rate_from_far_away(kind, method):
     problem, x = instance(kind)
     solver = tuned(kind, method)

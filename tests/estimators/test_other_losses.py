@@ -24,9 +24,8 @@ X, LABELS, ALPHA = scale(WINE.data) + 0.5, WINE.target_names[WINE.target], 0.03
 @functools.cache
 def one_against_the_rest(l1_ratio=1.0, fit_intercept=True):
     tight = {"solver": "saga", "tol": 1e-12, "max_iter": 10**5, "random_state": 0}
-    binary = LogisticRegression(
-        C=1 / (ALPHA * len(X)), l1_ratio=l1_ratio, fit_intercept=fit_intercept, **tight
-    )
+    penalty = oracles.logistic_penalty(ALPHA * len(X), l1_ratio)
+    binary = LogisticRegression(**penalty, fit_intercept=fit_intercept, **tight)
     return OneVsRestClassifier(binary).fit(X, LABELS)
 
 
@@ -40,6 +39,7 @@ def one_against_the_rest(l1_ratio=1.0, fit_intercept=True):
         (GeneralizedLinearEstimator(fb.Logistic, alpha=ALPHA), np.asarray, {}),
     ],
 )
+@pytest.mark.slow_except("model0")
 def test_several_classes_with_string_labels(model, convert, parameters):
     model.set_params(**parameters).fit(convert(X), LABELS)
     expected = one_against_the_rest(**parameters)
@@ -69,6 +69,7 @@ def test_sparse_coefficients_predict_and_start_a_fit():
     assert_allclose(X @ model.coef_.T + model.intercept_, expected, atol=1e-6, strict=True)
 
 
+@pytest.mark.slow
 def test_a_regularizer_couples_several_targets():
     features, targets = datasets.load_linnerud(return_X_y=True)
     model = GeneralizedLinearEstimator(regularizer=fb.GroupL1(1.0, 3), alpha=30.0)
@@ -77,6 +78,7 @@ def test_a_regularizer_couples_several_targets():
     assert_allclose(model.intercept_, expected.intercept_, atol=1e-6, strict=True)
 
 
+@pytest.mark.slow
 def test_huber_with_total_variation_leaves_the_intercept_free():
     rng = np.random.default_rng(0)
     y = X @ np.repeat([1.0, -1.0], [6, 7]) + 100 + rng.standard_cauchy(len(X))
@@ -87,6 +89,7 @@ def test_huber_with_total_variation_leaves_the_intercept_free():
     assert_allclose([*model.coef_, model.intercept_], [*w.value, b.value], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_loss_of_ones_own():
     def deviance(w, args):
         A, counts, weights = args

@@ -144,6 +144,7 @@ def test_the_default_budget_is_enough_for_strongly_correlated_features():
     ids=["sizes", "indices", "size-positive"],
 )
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.slow
 def test_group_lasso(groups, members, weights, positive):
     X, y = load("diabetes")
     X, y, w, b = X / X.std(), y / y.std(), cp.Variable(10), cp.Variable()

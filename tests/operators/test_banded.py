@@ -68,6 +68,7 @@ def test_a_function_is_recognised_under_jit_unless_its_entries_are_traced():
 
 
 @pytest.mark.parametrize("layout", [sp.csr_array, BCOO.from_scipy_sparse])
+@pytest.mark.slow
 def test_a_long_trend_with_known_knots(layout):
     # D has a condition number of 4e6, out of reach of conjugate gradient.
     size, knots, lam = 5000, [999, 2999], 1e3

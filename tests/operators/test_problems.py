@@ -36,6 +36,7 @@ def assert_minimises(solution, objective, x):
         ("nuclear", fb.Nuclear(5.0), (4, 3)),
     ],
 )
+@pytest.mark.slow
 def test_complex_data(kind, regularizer, shape):
     A, y, x = complex_normal(0, 10, 12), complex_normal(1, 10), cp.Variable(shape, complex=True)
     solution = fb.solve(fb.LeastSquares(A, y, shape=shape), regularizer)
@@ -44,6 +45,7 @@ def test_complex_data(kind, regularizer, shape):
     assert 0 < solution.manifold.dimension < 24
 
 
+@pytest.mark.slow
 def test_complex_gradients_follow_jax():
     A, y = complex_normal(0, 10, 12), complex_normal(1, 10)
 
@@ -57,6 +59,7 @@ def test_complex_gradients_follow_jax():
     assert_allclose(fb.LeastSquares(A, y).gradient(x), A.conj().T @ (A @ np.asarray(x) - y))
 
 
+@pytest.mark.slow
 def test_matrix_completion_and_its_derivative():
     rng = np.random.default_rng(0)
     seen, truth = rng.random((6, 5)) < 0.7, rng.normal(size=(6, 2)) @ rng.normal(size=(2, 5))
@@ -77,6 +80,7 @@ def test_unobserved_entries_leave_the_gradient_alone():
     assert loss.gradient([1.0, 1.0]).tolist() == [-2, 0]
 
 
+@pytest.mark.slow
 def test_several_tasks_with_sample_weights_on_a_sparse_matrix():
     rng = np.random.default_rng(1)
     A = rng.normal(size=(15, 8)) * (rng.random((15, 8)) < 0.5)
@@ -87,6 +91,7 @@ def test_several_tasks_with_sample_weights_on_a_sparse_matrix():
     assert 0 < np.count_nonzero(solution.x) < 24
 
 
+@pytest.mark.slow
 def test_huber_with_sample_weights():
     rng = np.random.default_rng(2)
     A, weights, x = rng.normal(size=(30, 8)), rng.random(30), cp.Variable(8)

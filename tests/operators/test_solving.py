@@ -62,6 +62,7 @@ def outer_loss(as_operator):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_solution_and_derivative_in_the_operator(kind):
     count, as_operator, as_matrix = KINDS[kind]
     p, direction = np.random.default_rng(2).normal(size=(2, count))
@@ -70,6 +71,7 @@ def test_solution_and_derivative_in_the_operator(kind):
     assert_allclose(gradient @ direction, slope(as_matrix, p, direction), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_vmap_reaches_what_a_function_closes_over():
     count, as_operator, as_matrix = KINDS["function"]
     ps = np.random.default_rng(3).normal(size=(2, count))
