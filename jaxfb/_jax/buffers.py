@@ -19,6 +19,9 @@ def copy_to_device(value: np.ndarray) -> Array:
     """A JAX array that later changes to `value` do not reach."""
     if value.size <= _MAX_SMALL:
         return _copy(value.copy())
+    if not value.flags.c_contiguous:
+        # JAX has to reorder it, and does so faster than NumPy, but perhaps in the background.
+        return jax.block_until_ready(jax.device_put(value))
     own = aligned_empty(value.shape, value.dtype)
     np.copyto(own, value)
     return jax.device_put(own)
