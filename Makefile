@@ -17,7 +17,7 @@ test: $(VENV)/dev
 # What is most likely to differ between versions of JAX and of the other dependencies.
 test-short: $(VENV)/dev
 	$(GROUPED) -m "not slow" jaxfb tests/operators \
-		tests/estimators $(patsubst %,tests/test_%.py,jax kernels cholesky optim plot stored)
+		tests/estimators $(patsubst %,tests/test_%.py,jax kernels cholesky derivatives optim plot stored)
 	$(PYTEST) --xla-defaults checks/test_whole_solves.py -k "float32 and (wide or signal or image)"
 
 lint: $(VENV)/dev

@@ -6,8 +6,9 @@ import tomllib
 
 project = tomllib.loads(pathlib.Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in (*project["dependencies"], *extras["plot"], *extras["sklearn"]):
-    bound = re.match(r"([\w-]+)>=([\d.]+)", requirement)
-    if bound is None:
+needed = [*project["dependencies"], *extras["plot"], *extras["sklearn"]]
+for requirement in (*needed, *extras["dev"]):
+    if bound := re.match(r"([\w-]+)>=([\d.]+)", requirement):
+        print(f"{bound[1]}=={bound[2]}")
+    elif requirement in needed:
         raise SystemExit(f"{requirement} has no lower bound.")
-    print(f"{bound[1]}=={bound[2]}")

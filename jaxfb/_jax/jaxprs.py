@@ -5,14 +5,20 @@ JAX 0.12 merged `ClosedJaxpr` into `Jaxpr`. Only what both have in common is use
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
+else:
+    # Before 0.12 it may be a `ClosedJaxpr`, which a run-time check would refuse.
+    Jaxpr = object
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,7 +32,11 @@ def test_parameters_are_those_of_sklearn(name):
         found = inspect.signature(getattr(module, name)).parameters
         return {key: (value.kind, value.default) for key, value in found.items()}
 
-    assert parameters(estimators) == parameters(linear_model)
+    expected = parameters(linear_model)
+    if expected.pop("n_alphas", None):
+        # An older scikit-learn is on its way from `n_alphas` to `alphas=100`.
+        expected["alphas"] = inspect.Parameter.KEYWORD_ONLY, 100
+    assert parameters(estimators) == expected
 
 
 @pytest.mark.parametrize("name", ["Lasso", "ElasticNet", "LassoCV"])
@@ -41,7 +45,7 @@ def test_attributes_and_methods_are_those_of_sklearn(name):
         model = getattr(module, name)().fit(X, Y)
         return {key for key in dir(model) if not key.startswith("_")}
 
-    assert public_names(linear_model) <= public_names(estimators)
+    assert public_names(linear_model) - {"n_alphas"} <= public_names(estimators)
 
 
 def test_check_input_is_accepted_and_is_not_metadata():

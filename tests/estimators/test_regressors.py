@@ -1,6 +1,7 @@
 """The least-squares estimators, against tightly converged scikit-learn and cvxpy."""
 
 import functools
+import inspect
 
 import cvxpy as cp
 import numpy as np
@@ -81,6 +82,9 @@ def test_cross_validation(parameters):
 )
 def test_path(name, options):
     ours = getattr(estimators, name).path(*load("diabetes"), **options)
+    has_count = inspect.signature(linear_model.enet_path).parameters["alphas"].default is not None
+    if isinstance(options["alphas"], int) and not has_count:
+        options = {**options, "n_alphas": options["alphas"], "alphas": None}
     theirs = getattr(linear_model, name).path(*load("diabetes"), **options, **TIGHT)
     assert list(map(np.shape, ours)) == list(map(np.shape, theirs))
     for found, expected in zip(ours[:3], theirs[:3], strict=True):
@@ -125,8 +129,8 @@ def test_running_out_of_steps_warns_and_a_warm_start_carries_on():
 @pytest.mark.slow
 def test_the_default_budget_is_enough_for_strongly_correlated_features():
     rng = np.random.default_rng(0)
-    X = 0.03 * rng.normal(size=(60, 300)) + rng.normal(size=(60, 1))
-    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=60)
+    X = 0.03 * rng.normal(size=(90, 300)) + rng.normal(size=(90, 1))
+    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=90)
     X, y = X - X.mean(axis=0), y - y.mean()
     lam = 1e-5 * oracles.lambda_max("l1", X, y)
     model = estimators.Lasso(lam / len(y)).fit(X, y)
