@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q -n 2
 # Tests that share compiled programs run in one process.
 GROUPED := $(PYTEST) --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-short lint docs notebooks slow wheel versions
+.PHONY: demo test test-short lint docs notebooks slow exhaustive wheel versions
 .PHONY: install-bench bench bench-quick stress figures
 
 demo: $(VENV)/demo
@@ -36,7 +36,10 @@ notebooks: $(VENV)/dev
 slow: $(VENV)/dev
 	$(PYTEST) checks/test_lowering.py checks/test_estimator_checks.py
 	$(PYTEST) --xla-defaults checks/test_whole_solves.py
-	$(GROUPED) -m slow
+	$(GROUPED) -m "slow and not exhaustive"
+
+exhaustive: $(VENV)/dev
+	$(GROUPED) -m exhaustive
 
 wheel: $(VENV)/dev
 	$(BIN)/pytest -q checks/test_install.py
@@ -52,7 +55,7 @@ bench: $(VENV)/bench
 
 bench-quick: $(VENV)/bench
 	$(BIN)/python -m benchmarks --quick
-	$(BIN)/python -m benchmarks.stress --quick
+	$(BIN)/python -m benchmarks.stress --count 40 --only '^squares, (l1, 20x600, dense|tv, 40x16)'
 	$(BIN)/python -m benchmarks.figures --quick
 
 stress: $(VENV)/bench

@@ -20,7 +20,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000, 20, 100)
 
 # Tests that share compiled programs run in one process.
-_SHARING = {"test_hard_cases.py", "test_properties.py", "test_paper_problems.py"}
+_SHARING = {
+    "test_accuracy.py",
+    "test_hard_cases.py",
+    "test_properties.py",
+    "test_paper_problems.py",
+}
 # The longest groups start first, so that the processes finish together.
 _LONGEST = {"shared", "test_derivatives.py", "conformance", "analysis", "test_sweep.py"}
 
@@ -40,9 +45,10 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: _group(item) not in _LONGEST)
     for item in items:
-        exempt = item.get_closest_marker("slow_except")
-        if exempt and not set(exempt.args) & set(item.callspec.id.split("-")):
-            item.add_marker(pytest.mark.slow)
+        for name in ("slow", "exhaustive"):
+            exempt = item.get_closest_marker(f"{name}_except")
+            if exempt and not set(exempt.args) & set(item.callspec.id.split("-")):
+                item.add_marker(name)
         item.add_marker(pytest.mark.xdist_group(_group(item)))
 
 

@@ -108,5 +108,5 @@ def _duality_gap(loss: AbstractLinearLoss, regularizer: Any, x: PyTree) -> Scala
     beta = loss.rough_beta(at.image, at.gradient)
     _, manifold = backward(regularizer, _tree.add_scaled(x, -beta, at.gradient), beta)
     scale = _tree.norm(evaluate(loss, jnp.zeros_like(x)).gradient)
-    gap = duality.gap(loss, regularizer, x, at.image, at.gradient, manifold, scale)
+    gap = duality.gap(loss, regularizer, x, at.image, at.gradient, manifold, scale).total
     return jnp.where(loss.is_valid() & regularizer.is_valid(), gap, jnp.nan)

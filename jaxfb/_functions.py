@@ -6,6 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from jaxfb import _inputs, _jax
+
 
 class UserFunction(eqx.Module):
     """A callable as a pytree, with the names of its arguments.
@@ -27,13 +29,14 @@ def user_function(name: str, function: Any, *takes: str) -> UserFunction:
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(function)):
         # As a leaf, a function could not be passed through `jax.jit`.
         function = jax.tree_util.Partial(function)
-    return UserFunction(function, takes)
+    return UserFunction(_inputs.snapshot(function), takes)
 
 
-def hoist(tree: PyTree, **examples: Any) -> PyTree:
+def hoist(tree: PyTree, *, only_tracers: bool = False, **examples: Any) -> PyTree:
     """`tree` with every array that its user functions close over turned into a leaf.
 
-    Derivative and batching rules see only leaves.
+    Derivative and batching rules see only leaves. With `only_tracers`, a function that closes over
+    no traced array stays as it is, so that `jit` still recognises it.
     """
 
     def is_whole(node: Any) -> bool:
@@ -43,7 +46,16 @@ def hoist(tree: PyTree, **examples: Any) -> PyTree:
     def convert(node: Any) -> Any:
         if not isinstance(node, UserFunction):
             return node
-        arguments = (examples[name] for name in node.takes)
-        return UserFunction(eqx.filter_closure_convert(node.function, *arguments), node.takes)
+        converted = _jax.closure_convert(node.function, *(examples[name] for name in node.takes))
+        if only_tracers and _jax.is_concrete(converted.captured):
+            return node
+        return UserFunction(converted, node.takes)
 
     return jax.tree.map(convert, tree, is_leaf=is_whole)
+
+
+def has_user_function(tree: PyTree) -> bool:
+    def is_one(node: Any) -> bool:
+        return isinstance(node, UserFunction)
+
+    return any(map(is_one, jax.tree.leaves(tree, is_leaf=is_one)))

@@ -20,6 +20,7 @@ Requirement = tuple[str, Callable[[Any], Any]]
 FINITE: Requirement = ("finite, with no NaN or infinity", np.isfinite)
 NOT_NAN: Requirement = ("free of NaN", lambda v: v == v)
 NON_NEGATIVE: Requirement = ("finite and non-negative", lambda v: (v >= 0) & (v < np.inf))
+WEIGHT: Requirement = ("non-negative", lambda v: v >= 0)
 POSITIVE: Requirement = ("finite and positive", lambda v: (v > 0) & (v < np.inf))
 
 
@@ -115,11 +116,16 @@ def tree(name: str, value: Any, require: Requirement | None = None) -> PyTree:
     return jax.tree.unflatten(structure, [array(name, leaf, require) for leaf in leaves])
 
 
-def weights(name: str, value: Any) -> PyTree:
+def snapshot(value: PyTree) -> PyTree:
+    """`value` with its own containers and NumPy arrays, which the caller cannot change."""
+    return jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, value)
+
+
+def weights(name: str, value: Any, require: Requirement = WEIGHT) -> PyTree:
     """Non-negative weights: a scalar, an array, or a pytree of them."""
     if value is None:
         raise TypeError(f"`{name}` must be a number or an array, not None.")
-    return jax.tree.map(lambda v: real(name, v, NON_NEGATIVE), value, is_leaf=is_number_list)
+    return jax.tree.map(lambda v: real(name, v, require), value, is_leaf=is_number_list)
 
 
 def per_entry(name: str, values: PyTree, x: PyTree) -> Array:

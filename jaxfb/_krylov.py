@@ -31,12 +31,15 @@ def conjugate_gradient(
     rtol: ArrayLike,
     max_steps: ArrayLike,
     precondition: LinearMap = lambda r: r,
+    flatness: float | None = None,
 ) -> tuple[PyTree, Flag]:
     """Solves Kx = b from x = 0, for a positive semi-definite K; also says whether it got there.
 
     It stops at a direction with no curvature, where the library versions divide by zero. The last
-    iterate is then still a descent direction for ½⟨x, Kx⟩ − ⟨b, x⟩.
+    iterate is then still a descent direction for ½⟨x, Kx⟩ − ⟨b, x⟩. No curvature means
+    `flatness` times the largest that was met; eps by default.
     """
+    flatness = _tree.eps(b) if flatness is None else flatness
     unit = _tree.unit(b)
     b = _tree.scale(1 / unit, b)
     first = precondition(b)
@@ -50,7 +53,7 @@ def conjugate_gradient(
         pushed = apply(state.direction)
         curvature = _tree.dot(state.direction, pushed)
         steepest = jnp.maximum(state.steepest, curvature / state.energy)
-        flat = ~(curvature / state.energy > _tree.eps(b) * steepest)
+        flat = ~(curvature / state.energy > flatness * steepest)
         length = jnp.where(flat, 0, state.energy / curvature)
         residual = _tree.add_scaled(state.residual, -length, pushed)
         corrected = precondition(residual)

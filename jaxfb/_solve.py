@@ -35,8 +35,10 @@ def solve(
         regularizer: R, such as `L1(lam)`.
         solver: `Hybrid()`, `InertialFB(...)`, `ForwardBackward()` or `FISTA()`.
         x0: Where to start; zeros by default. `Smooth` needs it, for the shape of x.
-        tol: The bound on `Solution.residual`, which has no units. The default, 1e-8 in float64
-            and 1e-4 in float32, gives a duality gap of at most `tol` · F(0).
+        tol: The bound on `Solution.residual`, which has no units: it gives a duality gap of at
+            most `tol` · F(0). The default is 1e-8 in float64 and 1e-4 in float32, and asks for
+            more: the same bound on the gap over the objective itself, and from `Hybrid` the
+            exact structure of x.
         max_steps: The budget of first- and second-order steps together; 100,000 by default.
         adjoint: `ImplicitAdjoint()` or `UnrolledAdjoint()`.
         throw: Whether a failure raises `SolveError`, or is only reported in `Solution.status`.
@@ -63,7 +65,7 @@ def _solve(task: Task, adjoint: AbstractAdjoint, bound: int | None, progress: bo
 
 def _show_progress(state: State, limits: Limits) -> None:
     """The bar is the share of the digits of `tol` that the residual has gained."""
-    residual = state.best_residual
+    residual = state.records.residual
     share = jnp.clip(jnp.nan_to_num(jnp.log(residual) / jnp.log(limits.tol)), 0, 0.99)
     done = jnp.where(driver.is_running(state), 100 * share, 100)
     _progress.report("solve", done, 100, steps=state.progress.steps, residual=residual)

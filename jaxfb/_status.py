@@ -10,15 +10,14 @@ from jaxtyping import Array, Bool
 from jaxfb import _jax
 
 _ADVICE = {
-    "SUCCESS": "The residual is within `tol`.",
+    "SUCCESS": "The point is as accurate as `tol` asks.",
     "MAX_STEPS": (
         "The step budget ran out before the residual reached `tol`. Raise `max_steps`, loosen "
         "`tol`, or use the default solver, `Hybrid()`."
     ),
     "PRECISION": (
-        "The floating-point precision cannot reach `tol` on this problem. Loosen `tol`, scale the "
-        "columns of `A` alike, or give float64 data after "
-        '`jax.config.update("jax_enable_x64", True)`.'
+        "The floating-point precision cannot reach `tol` on this problem. Loosen `tol`, or give "
+        'float64 data after `jax.config.update("jax_enable_x64", True)`.'
     ),
     "DIVERGED": (
         "The iterates diverged. Lower the inertia or the step, check any `lipschitz` that you "
@@ -34,8 +33,9 @@ _ADVICE = {
         "`delta` and `lipschitz` positive, and labels ±1 or 0 and 1."
     ),
     "INVALID_REGULARIZER": (
-        "An argument of the regularizer is out of range: weights such as `lam` must be finite and "
-        "non-negative, and a constraint must have a feasible point."
+        "An argument of the regularizer is out of range: weights such as `lam` must be "
+        "non-negative, and finite unless the regularizer says otherwise, and a constraint must "
+        "have a feasible point."
     ),
     "INVALID_SOLVER": (
         "An argument of the solver is out of range: `step` must lie in (0, 2), the inertia `a` "

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfb import _functions, _inputs, _tree
+from jaxfb import _functions, _inputs, _jax, _tree
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers.base import AbstractSolver, Limits
@@ -30,7 +30,15 @@ def make_task(loss: Any, regularizer: Any, solver: Any, x0: Any, tol: Any, max_s
     check_problem(loss, regularizer)
     check_type("solver", solver, AbstractSolver, "Hybrid()")
     x0, tol, max_steps = check_options(x0, tol, max_steps)
-    return Task(loss, regularizer, solver, x0, Limits(tol, max_steps))
+    # With a number in place of `None`, the default and a given `tol` share one program.
+    is_default = np.bool_(tol is None)
+    tol = np.zeros((), jax.dtypes.canonicalize_dtype(float)) if is_default else tol
+    limits = Limits._make((tol, max_steps, is_default))
+    task = Task(loss, regularizer, solver, x0, limits)
+    if _jax.is_eager() or not _functions.has_user_function(task):
+        return task
+    # `jit` remembers functions, and would keep the tracers in their closures alive.
+    return _hoisted(task, only_tracers=True)
 
 
 def check_options(x0: Any, tol: Any, max_steps: Any) -> tuple[Any, Any, Any]:
@@ -42,13 +50,16 @@ def check_options(x0: Any, tol: Any, max_steps: Any) -> tuple[Any, Any, Any]:
 def staged(task: Task) -> Task:
     """`task` as the driver needs it, under `jit`: one dtype throughout, and no closures."""
     x = task.loss.as_point("x0", task.x0)
-    tol = task.limits.tol
-    if tol is None:
-        tol = 1e-8 if _tree.eps(x) < 1e-10 else 1e-4
-    limits = Limits(_tree.as_real(tol, x), jnp.asarray(task.limits.max_steps))
-    task = task._replace(x0=None if task.x0 is None else x, limits=limits)
-    args = getattr(task.loss, "args", None)
-    return _functions.hoist(task, x=x, k=jnp.int32(0), gamma=limits.tol, args=args)
+    tol, max_steps, is_default = map(jnp.asarray, task.limits)
+    tol = jnp.where(is_default, 1e-8 if _tree.eps(x) < 1e-10 else 1e-4, _tree.as_real(tol, x))
+    limits = Limits(tol, max_steps, is_default)
+    return _hoisted(task._replace(x0=None if task.x0 is None else x, limits=limits))
+
+
+def _hoisted(task: Task, only_tracers: bool = False) -> Task:
+    x, args = task.loss.as_point("x0", task.x0), getattr(task.loss, "args", None)
+    examples = {"x": x, "k": jnp.int32(0), "gamma": _tree.as_real(1, x), "args": args}
+    return _functions.hoist(task, only_tracers=only_tracers, **examples)
 
 
 def _step_budget(max_steps: Any) -> Any:

@@ -66,10 +66,10 @@ def inertial_fb(
     a_rule = as_inertia("a", a)
     b_rule = a_rule if b is None else as_inertia("b", b)
 
-    def arrive(k: Count, x: PyTree, previous: PyTree, memory: Any) -> tuple[PyTree, Any]:
-        """y_b and the state at x = x_k."""
-        momentum = _tree.sub(x, previous)
-        last_move = _tree.dot(momentum, momentum).astype(memory[0].dtype)
+    def arrive(
+        k: Count, x: PyTree, momentum: PyTree, last_move: Scalar, memory: tuple[Scalar, Scalar]
+    ) -> tuple[PyTree, InertialFBState]:
+        """y_b and the state at x = x_k, given x_k − x_{k−1} and its squared norm."""
         a_k, a_memory = a_rule(k, memory[0], last_move)
         b_k, b_memory = b_rule(k, memory[1], last_move)
         state = InertialFBState(k, x, _tree.scale(a_k - b_k, momentum), (a_memory, b_memory))
@@ -78,8 +78,10 @@ def inertial_fb(
     def init(params: Any) -> InertialFBState:
         # A copy, so that a training step may donate both the parameters and the state.
         x = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
-        dtype = jnp.finfo(_inputs.working_dtype(_tree.dtype(x))).dtype
-        return arrive(jnp.int32(0), x, x, (jnp.ones((), dtype), jnp.ones((), dtype)))[1]
+        # Optax's helpers pass a tree with no leaves, to learn where the state holds parameters.
+        dtype = jnp.finfo(_inputs.working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(x)))).dtype
+        memory = jnp.ones((), dtype), jnp.ones((), dtype)
+        return arrive(jnp.int32(0), x, _tree.zeros_like(x), jnp.zeros((), dtype), memory)[1]
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[PyTree, InertialFBState]:
         if params is None:
@@ -89,7 +91,9 @@ def inertial_fb(
         x = jax.tree.map(
             lambda new, old: new.astype(old.dtype), _prox(regularizer, forward, gamma), state.x
         )
-        y_b, state = arrive(jnp.asarray(optax.safe_increment(state.k)), x, state.x, state.memory)
+        k, momentum = jnp.asarray(optax.safe_increment(state.k)), _tree.sub(x, state.x)
+        last_move = _tree.dot(momentum, momentum).astype(state.memory[0].dtype)
+        y_b, state = arrive(k, x, momentum, last_move, state.memory)
         return _tree.sub(y_b, params), state
 
     return optax.GradientTransformation(init, update)

@@ -60,6 +60,7 @@ def test_first_and_second_order_against_finite_differences(kind):
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.exhaustive_except("l1", "group")
 def test_forward_mode_in_float32_under_vmap(kind):
     ours, oracle = along_a_line(small(kind), "float32")
     ts = np.array([0, 0.01], np.float32)
@@ -80,6 +81,7 @@ def closed_form_slope(kind, y):
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.exhaustive_except("l1", "nuclear")
 def test_closed_forms_with_a_first_order_solver(kind):
     y = np.random.default_rng(3).normal(size=small(kind).shape) * 0.8
     loss = fb.LeastSquares(np.eye(12), y.ravel(), shape=y.shape)

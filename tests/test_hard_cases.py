@@ -41,6 +41,7 @@ def test_tolerance_has_no_units(solver, dtype, scale):
 @hybrid_and_fista
 @every_dtype
 @pytest.mark.slow_except("l1")
+@pytest.mark.exhaustive_except("l1", "hybrid", "nuclear")
 def test_every_regularizer_at_its_limits_and_scales(kind, solver, dtype):
     problem = small(kind)
 

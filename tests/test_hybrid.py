@@ -155,6 +155,7 @@ def ill_conditioned(kind, shape, condition, fraction, seed=0):
 
 @pytest.mark.parametrize("columns", [400, 600])
 @pytest.mark.slow
+@pytest.mark.exhaustive_except("600")
 def test_an_ill_conditioned_wide_lasso_exchanges_a_few_entries_at_a_time(columns):
     problem = ill_conditioned("l1", (20, columns), 1e5, 1e-7)
     solution = problem.solve()

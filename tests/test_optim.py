@@ -108,3 +108,11 @@ def test_errors_name_the_argument():
         optimizer.update(x, optimizer.init(x), x)
     with pytest.raises(ValueError, match="`state`"):
         optim.iterate(optax.sgd(0.1).init(x))
+
+
+def test_optax_finds_the_parameters_in_the_state():
+    optimizer = optax.chain(optax.scale_by_adam(), optim.inertial_fb(0.1, fb.L1(1.0), a=0.5))
+    state = optimizer.init({"w": jnp.ones(2)})
+    doubled = optax.tree_utils.tree_map_params(optimizer, lambda v: 2 * v + 1, state)[1]
+    assert doubled.x["w"].tolist() == [3, 3] and doubled.lead["w"].tolist() == [1, 1]
+    assert (doubled.k, doubled.memory) == (state[1].k, state[1].memory)

@@ -22,6 +22,7 @@ def test_defaults_reach_the_gap_with_exact_structure(kind):
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.exhaustive_except("l1", "group")
 def test_hybrid_reaches_rounding_error_sooner_than_restarted_fista(kind):
     problem = paper(kind)
     hybrid = problem.solve(tol=1e-13)
@@ -35,6 +36,7 @@ def test_hybrid_reaches_rounding_error_sooner_than_restarted_fista(kind):
 
 @every_kind
 @pytest.mark.slow
+@pytest.mark.exhaustive_except("l1", "tv")
 def test_float32_under_jit_and_vmap(kind):
     problem = paper(kind)
     lams = np.float32(problem.lam) * np.array([1, 2], np.float32)

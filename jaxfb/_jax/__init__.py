@@ -12,7 +12,7 @@ from jaxfb._jax.control_flow import (
     when,
 )
 from jaxfb._jax.filters import join_arrays, jvp, split_arrays, stop_gradient
-from jaxfb._jax.jaxprs import Program, trace
+from jaxfb._jax.jaxprs import Program, closure_convert, trace
 from jaxfb._jax.kernels import in_one_piece, kernel
 from jaxfb._jax.platforms import cpu_is_default, on_cpu
 from jaxfb._jax.threads import cores, gather_chunks
@@ -23,6 +23,7 @@ __all__ = [
     "batch_any",
     "batch_max",
     "batched_shapes",
+    "closure_convert",
     "copy_to_device",
     "cores",
     "cpu_is_default",

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
 from jaxtyping import Array, PyTree
+
+from jaxfb._jax.buffers import copy_to_device
+from jaxfb._jax.filters import join_arrays, split_arrays
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -45,18 +47,58 @@ class Program:
         return eval_jaxpr(self.jaxpr, self.jaxpr.consts, *inputs)
 
 
+class ClosureConverted(eqx.Module):
+    """A function whose arrays are all leaves. It takes arguments like those it was traced with.
+
+    Attributes:
+        captured: The arrays that it closed over.
+        leaves: Those that were its leaves already.
+    """
+
+    captured: list[Array]
+    leaves: list[Array | None]
+    jaxpr: Jaxpr = eqx.field(static=True)
+    result: jax.tree_util.PyTreeDef = eqx.field(static=True)  # pyright: ignore[reportInvalidTypeForm]
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        inputs = jax.tree.leaves((self.captured, self.leaves, split_arrays(args)[0]))
+        return self.result.unflatten(eval_jaxpr(self.jaxpr, self.jaxpr.consts, *inputs))
+
+
+def closure_convert(function: Callable[..., PyTree], *args: PyTree) -> ClosureConverted:
+    """As Equinox's `filter_closure_convert`, which from JAX 0.12 keeps captured tracers alive."""
+    (leaves, of_function), (arrays, of_args) = split_arrays(function), split_arrays(args)
+
+    def call(leaves: list[Array | None], arrays: list[Array | None]) -> PyTree:
+        return join_arrays(leaves, of_function)(*join_arrays(arrays, of_args))
+
+    jaxpr, captured, result = _without_constants(call, leaves, arrays)
+    return ClosureConverted(list(captured), leaves, jaxpr, jax.tree.structure(result))
+
+
 def trace(
     function: Callable[[Array], PyTree], x: jax.ShapeDtypeStruct
 ) -> tuple[Program, tuple[Array, ...], PyTree]:
     """The program of `function` at arrays like `x`, its constants, and the shapes of its result."""
-    # JAX remembers the trace of a function, and with it arrays that may since have been rebound.
-    closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    # Tracing again, with the constants as arguments, gives a jaxpr that holds none of them.
-    jaxpr = jax.make_jaxpr(lambda constants, x: eval_jaxpr(closed, constants, x))(closed.consts, x)
-    constants = tuple(map(jnp.asarray, closed.consts))
+    jaxpr, constants, result = _without_constants(function, x)
     dtypes = tuple(value.dtype for value in (*constants, x))
     program = Program(jaxpr, dtypes, str(jaxpr), tuple(map(id, _embedded_arrays(jaxpr))))
     return program, constants, result
+
+
+def _without_constants(
+    function: Callable[..., PyTree], *args: PyTree
+) -> tuple[Jaxpr, tuple[Array, ...], PyTree]:
+    """A jaxpr of the constants and the leaves of `args`; those constants; the result's shapes."""
+    # JAX remembers the trace of a function, and with it arrays that may since have been rebound.
+    closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    constants = tuple(
+        value if isinstance(value, jax.Array) else copy_to_device(np.asarray(value))
+        for value in closed.consts
+    )
+    # Tracing again, with the constants as arguments, gives a jaxpr that holds none of them.
+    again = jax.make_jaxpr(lambda constants, *leaves: eval_jaxpr(closed, constants, *leaves))
+    return again(closed.consts, *jax.tree.leaves(args)), constants, result
 
 
 def _embedded_arrays(jaxpr: Jaxpr) -> Iterator[Array]:

@@ -94,7 +94,7 @@ def _locate(loss: Any, regularizer: Any, x: PyTree, manifold: Any, tol: Scalar) 
         raise ValueError("`x` is the solution for another kind of regularizer. Pass its `.x`.")
 
     rounding = _tree.eps(x) * _tree.norm(x)
-    verdict = assess(problem, manifold, beta, 16 * rounding)
+    verdict = assess(problem, manifold, beta, 16 * rounding, _tree.as_real(-jnp.inf, x))
     # The step that read the structure may have solved a problem that `x` itself did not.
     moved = _tree.norm(_tree.sub(manifold.point, x)) - 16 * rounding
     scale = beta * (problem.gradient_scale + _tree.norm(given.gradient))
@@ -122,7 +122,9 @@ def _newton_step(system: TangentSystem, beta: Scalar) -> PyTree:
     damping = _tree.eps(beta) ** 0.5 / beta
     step, _ = _krylov.conjugate_gradient(
         lambda v: _tree.add_scaled(system(v), damping, v),
-        system.manifold.project(_tree.scale(-1, riemannian_gradient(system))),
+        system.manifold.project(
+            _tree.scale(-1, riemannian_gradient(system.manifold, system.loss_gradient, 1.0))
+        ),
         0.01,
         _MAX_NEWTON_PRODUCTS,
     )

@@ -20,12 +20,16 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxfb import _inputs
+from jaxfb._solve import solve
 from jaxfb._status import Status
+from jaxfb.solvers.solution import Solution
 
 _FEATURES: dict[str, Any] = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 
 # Newton's last steps are cheap, and at a loose tolerance the support can still be wrong.
 _LOOSEST_TOL = 1e-10
+# The residual, in units of eps, that rounding a solution to the dtype of `coef_` may leave.
+_ROUNDING = 100
 
 
 class Data(NamedTuple):
@@ -124,6 +128,18 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
     def _solver_tol(self) -> float:
         return min(float(_inputs.scalar("tol", self.tol, _inputs.NON_NEGATIVE)), _LOOSEST_TOL)
 
+    def _solve(self, *problem: Any, x0: Any, max_steps: int) -> Solution:
+        """`solve`, which takes no step from a warm start that is accurate enough already."""
+        tol = self._solver_tol()
+        if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
+            eps = float(np.finfo(_inputs.working_dtype(self._dense_coef().dtype)).eps)
+            start = solve(*problem, x0=x0, tol=tol, max_steps=0, throw=False)
+            if start.residual <= max(tol, min(self.tol, _ROUNDING * eps)):
+                return start
+        solution = solve(*problem, x0=x0, tol=tol, max_steps=max_steps, throw=False)
+        self._check_outcome(solution)
+        return solution
+
     def _check_outcome(self, solution: Any) -> None:
         """Warns if a solve, or any of a batch, stopped short of `tol`, and raises if one broke."""
         codes, residual = np.asarray(solution.status), np.asarray(solution.residual)
@@ -134,7 +150,7 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
             remedy = "Raise `max_iter`" if int(Status.MAX_STEPS) in codes else "Loosen `tol`"
             warnings.warn(
                 f"Objective did not converge: the residual is {residual.max():.3g} and `tol` is "
-                f"{self.tol:.3g}. {remedy}, or scale the features alike.",
+                f"{self.tol:.3g}. {remedy}.",
                 ConvergenceWarning,
                 stacklevel=2,
             )

@@ -105,15 +105,32 @@ class Design:
 
     def _sparse(self, X: Any) -> tuple[Any, np.ndarray]:
         X = canonical(X, np.dtype(np.float64))
-        offsets = X.T @ self.weights[: X.shape[0]] if self.centre else np.zeros(X.shape[1])
+        origins = means = np.zeros(X.shape[1])
+        if self.centre:
+            X, origins = self._shift_full_columns(X)
+            means = X.T @ self.weights[: X.shape[0]]
         starts = np.pad(X.indptr, (0, self.num_columns - self.num_features), "edge")
         shape = len(self.weights), self.num_columns
         matrix = from_scipy(
             "X", scipy.sparse.csc_array((X.data, X.indices, starts), shape), X.dtype
         )
-        shifts = pad(offsets, self.num_columns)
+        shifts = pad(means, self.num_columns)
         shifts[-1] -= self.constant
-        return Centred(matrix, jnp.asarray(shifts)), offsets
+        return Centred(matrix, jnp.asarray(shifts)), origins + means
+
+    def _shift_full_columns(self, X: Any) -> tuple[Any, np.ndarray]:
+        """X less one sample's values in the columns that store every sample, and those values.
+
+        Only such a column can have a mean so far above its spread that `Centred` would lose it.
+        """
+        columns = np.repeat(np.arange(X.shape[1]), np.diff(X.indptr))
+        rows, values = X.indices[: X.nnz], X.data[: X.nnz]
+        stored = np.bincount(columns[self.weights[rows] > 0], minlength=X.shape[1])
+        chosen = (rows == self.weights.argmax()) & (stored == np.count_nonzero(self.weights))[
+            columns
+        ]
+        origins = np.bincount(columns[chosen], values[chosen], minlength=X.shape[1])
+        return scipy.sparse.csc_array((values - origins[columns], rows, X.indptr), X.shape), origins
 
 
 def _bucket(size: int) -> int:

@@ -13,7 +13,6 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 
 from jaxfb import _inputs
-from jaxfb._solve import solve
 from jaxfb._task import check_problem
 from jaxfb._tree import Scalar
 from jaxfb.estimators.base import AbstractLinearModel, Data, Fit
@@ -112,16 +111,9 @@ class GeneralizedLinearEstimator(AbstractLinearModel):
         if has_column:
             loss, regularizer = Smooth(_joined, loss), Separable((regularizer, Zero()))
             x0 = x0[:-1], x0[-1:]
-        solution = solve(
-            loss,
-            regularizer,
-            Hybrid() if self.solver is None else self.solver,
-            x0=x0,
-            tol=self._solver_tol(),
-            max_steps=_inputs.count("max_iter", self.max_iter, minimum=1),
-            throw=False,
-        )
-        self._check_outcome(solution)
+        solver = Hybrid() if self.solver is None else self.solver
+        max_steps = _inputs.count("max_iter", self.max_iter, minimum=1)
+        solution = self._solve(loss, regularizer, solver, x0=x0, max_steps=max_steps)
         coef, intercept = design.split(np.concatenate(solution.x) if has_column else solution.x)
         return Fit(np.atleast_2d(coef.T), np.atleast_1d(mean + intercept), int(solution.num_steps))
 

@@ -4,6 +4,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
@@ -26,6 +27,7 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
             of lists of feature indices. Unlike in `GroupL1`, a flat list is never one of labels.
         alpha: α ≥ 0.
         weights: One non-negative factor per group, in the order of `groups`; 1 by default.
+            `inf` holds a group at 0.
         max_iter: The solver may take `max_iter` · `max_epochs` steps.
         max_epochs: The steps that count as one iteration.
         tol: As in `Lasso`, and so are `positive`, `fit_intercept` and `warm_start`.
@@ -72,11 +74,11 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
         design = Design(data.X, data.sample_weight, bool(self.fit_intercept), columns)
         if self.weights is None:
             return design, self._penalty(strength(self.alpha), groups)
-        weights = np.asarray(_inputs.real("weights", self.weights, _inputs.NON_NEGATIVE))
+        weights = np.asarray(_inputs.real("weights", self.weights, _inputs.WEIGHT))
         if weights.shape != (count,):
             raise ValueError(f"`weights` must have shape ({count},), not {weights.shape}.")
         weights = np.pad(weights, (0, padding), constant_values=1)
-        return design, self._penalty(strength(self.alpha) * weights, groups)
+        return design, self._penalty(weights, groups).scaled(jnp.asarray(strength(self.alpha)))
 
     def _penalty(self, lam: Any, groups: Any) -> GroupL1 | SparseGroupL1:
         if self.positive:

@@ -70,7 +70,8 @@ class LassoCV(AbstractLasso):
         centred, mean = design.centred(y)
         loss = LeastSquares(design.matrix, centred, weights=design.weights)
         regularizer = L1(1.0, positive=self.positive)
-        found = path(loss, regularizer, self.alphas_, throw=False, **self._limits())
+        limits = {"tol": self._solver_tol(), "max_steps": self._max_steps()}
+        found = path(loss, regularizer, self.alphas_, throw=False, **limits)
         self._check_outcome(found)
         coef, intercept = design.split(np.asarray(found.x).T)
         residuals = X[test] @ coef + (mean + intercept - y[test, None])

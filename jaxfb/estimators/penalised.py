@@ -9,7 +9,6 @@ from sklearn.base import is_classifier
 
 from jaxfb import _inputs
 from jaxfb._certificates import duality_gap
-from jaxfb._solve import solve
 from jaxfb.estimators.base import AbstractLinearModel, Data, Fit
 from jaxfb.estimators.design import Design
 from jaxfb.losses.least_squares import LeastSquares
@@ -37,9 +36,8 @@ class AbstractPenalisedModel(AbstractLinearModel):
         """The least `max_iter` that allows this many `steps`."""
         return bisect.bisect_left(range(steps + 1), steps, key=self._steps_in)
 
-    def _limits(self) -> dict[str, Any]:
-        iterations = _inputs.count("max_iter", self.max_iter, minimum=1)
-        return {"tol": self._solver_tol(), "max_steps": self._steps_in(iterations)}
+    def _max_steps(self) -> int:
+        return self._steps_in(_inputs.count("max_iter", self.max_iter, minimum=1))
 
     def _fit(self, data: Data, start: Fit) -> Fit:
         design, regularizer = self._pose(data)
@@ -58,8 +56,7 @@ class AbstractPenalisedModel(AbstractLinearModel):
         else:
             y, mean = design.centred(y)
             loss = LeastSquares(design.matrix, y, weights=design.weights)
-        solution = solve(loss, regularizer, x0=x0, throw=False, **self._limits())
-        self._check_outcome(solution)
+        solution = self._solve(loss, regularizer, x0=x0, max_steps=self._max_steps())
         coef, intercept = design.split(solution.x)
         n_iter = self._iterations_for(int(solution.num_steps))
         gap = float(duality_gap(loss, regularizer, solution.x))

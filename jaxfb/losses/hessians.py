@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Integer, PyTree, Shaped
 
 from jaxfb import _tree
-from jaxfb._tree import Scalar
 from jaxfb.operators.base import (
     AbstractDenseMatrix,
     AbstractKnownNormal,
@@ -28,10 +27,13 @@ class AbstractHessian(eqx.Module):
 
     @abc.abstractmethod
     def rounded(self) -> "Rounded | None":
-        """K in single precision and c, with H ≈ cK; `None` where K would be no faster."""
+        """K in single precision and the diagonal d, with H ≈ dKd; `None` if K is no faster.
+
+        d broadcasts against the rows of x, and keeps columns in any units within the range of K.
+        """
 
 
-Rounded = tuple[AbstractHessian, Scalar | None]
+Rounded = tuple[AbstractHessian, Float[Array, "..."] | None]
 
 
 class AbstractRowHessian(AbstractHessian):
@@ -130,8 +132,10 @@ class GramHessian(AbstractRowHessian):
         return jnp.conj(_tree.matmul(jnp.conj(v).T, self.gram)).T
 
     def rounded(self) -> Rounded:
-        gram, factor = _tree.rounded(self.gram)
-        return GramHessian(gram, self.rank_bound), factor
+        scales = jnp.sqrt(self.diagonal())
+        inverse = jnp.where(scales > 0, 1 / scales, 0)
+        gram = _tree.scale(inverse[:, None], _tree.scale(inverse[None, :], self.gram))
+        return GramHessian(_tree.single(gram), self.rank_bound), scales
 
     @property
     def max_rank(self) -> int:
@@ -166,6 +170,6 @@ def _normal(operator: AbstractOperator, weights: Array | None, v: Array) -> Arra
 def _round_factors(hessian: OperatorHessian | ColumnHessian) -> Rounded | None:
     if not isinstance(hessian.operator, AbstractDenseMatrix):
         return None
-    operator, factor = hessian.operator.rounded()
+    operator, scales = hessian.operator.rounded(by_column=isinstance(hessian, ColumnHessian))
     weights, heaviest = (None, 1) if hessian.weights is None else _tree.rounded(hessian.weights)
-    return dataclasses.replace(hessian, operator=operator, weights=weights), heaviest * factor**2
+    return dataclasses.replace(hessian, operator=operator, weights=weights), heaviest**0.5 * scales

@@ -78,6 +78,7 @@ class Smooth(AbstractBlackBox):
 
     def __init__(self, fn: Any, args: Any = None, *, lipschitz: Any = None) -> None:
         self.fn = user_function("fn", fn, "x", "args")
+        args = _inputs.snapshot(args)
         # A Python float that stayed one would be compiled into the program.
         self.args = jax.tree.map(lambda v: jnp.asarray(v) if type(v) is float else v, args)
         if lipschitz is not None:

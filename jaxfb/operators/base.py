@@ -90,8 +90,8 @@ class AbstractDenseMatrix(AbstractMatrix):
         """A itself."""
 
     @abc.abstractmethod
-    def rounded(self) -> tuple["AbstractDenseMatrix", Scalar]:
-        """B in single precision and c, with A ≈ cB and no entry of B above 1."""
+    def rounded(self, by_column: bool) -> tuple["AbstractDenseMatrix", Float[Array, "..."]]:
+        """A ≈ Bc: B in single precision with no entry above 1, and one c, or one per column."""
 
     @abc.abstractmethod
     def gram(self, weights: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:

@@ -45,7 +45,8 @@ class Convolution(AbstractPromotable, AbstractKnownNorm):
                 f"inside it, but has shape {kernel.shape}."
             )
         # Integers stay so, to leave the precision to the data.
-        self.kernel = checked if jnp.issubdtype(kernel.dtype, jnp.inexact) else jnp.asarray(kernel)
+        is_inexact = jnp.issubdtype(kernel.dtype, jnp.inexact)
+        self.kernel = checked if is_inexact else jnp.asarray(_inputs.snapshot(kernel))
 
     @property
     def dtype(self) -> np.dtype:

@@ -10,7 +10,6 @@ from jaxfb import _inputs, _jax, _tree
 from jaxfb._jax import kernel, on_cpu
 from jaxfb._kernels.entries import read, repeat
 from jaxfb._kernels.ranking import flagged_first
-from jaxfb._tree import Scalar
 from jaxfb.operators.base import AbstractDenseMatrix
 
 _MIN_LARGE = 2**16
@@ -74,9 +73,11 @@ class Dense(AbstractDenseMatrix):
             jnp.ones(self.shape[0], squares.dtype) if weights is None else weights
         )
 
-    def rounded(self) -> tuple["Dense", Scalar]:
-        matrix, factor = _tree.rounded(self.matrix)
-        return Dense(matrix, self.transposed), factor
+    def rounded(self, by_column: bool) -> tuple["Dense", Float[Array, "..."]]:
+        axis = int(self.transposed) if by_column else None
+        peaks = jnp.max(jnp.abs(self.matrix), axis, keepdims=True)
+        matrix = _tree.single(_tree.scale(jnp.where(peaks > 0, 1 / peaks, 0), self.matrix))
+        return Dense(matrix, self.transposed), peaks.squeeze(axis)
 
     def gram(self, weights: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
         columns = self.array.T

@@ -18,10 +18,9 @@ from jaxfb.operators.promotion import require_shape
 
 @dataclasses.dataclass(frozen=True)
 class TracedFunction:
-    """A function without its arrays. Two are equal if one function traced alike twice."""
+    """A function without its arrays. Two are equal if they were traced to the same program."""
 
     program: _jax.Program = dataclasses.field(repr=False)
-    origin: Any = dataclasses.field(hash=False, repr=False)
     x: jax.ShapeDtypeStruct
     y_shape: tuple[int, ...]
 
@@ -69,8 +68,7 @@ def from_function(
     if (wider := _inputs.working_dtype(dtype, y.dtype)) != dtype:
         dtype = wider
         program, constants, y = _trace(name, function, shape, dtype)
-    origin = _jax.split_arrays(function)[1]
-    traced = TracedFunction(program, origin, jax.ShapeDtypeStruct(shape, dtype), y.shape)
+    traced = TracedFunction(program, jax.ShapeDtypeStruct(shape, dtype), y.shape)
     is_finite, is_linear = _probe(traced, jax.lax.stop_gradient(constants))
     if _jax.is_concrete(is_linear) and not is_finite:
         raise ValueError(f"`{name}` must be linear and finite, but it returned NaN or infinity.")

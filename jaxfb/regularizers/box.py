@@ -21,9 +21,6 @@ _UPPER: _inputs.Requirement = ("a number or +inf", lambda v: v > -np.inf)
 class Box(AbstractConstraint):
     """The constraint lowerᵢ ≤ xᵢ ≤ upperᵢ. x is any real pytree.
 
-    If some entry is bounded on one side only there is no duality gap, and a solve is judged by
-    its fixed-point residual.
-
     Args:
         lower: A scalar, or one bound per entry, shaped like x. It may be `-inf`.
         upper: Likewise, and at least `lower`. It may be `inf`.
@@ -67,9 +64,10 @@ class Box(AbstractConstraint):
         return keeping(jnp.isinf(lower) & jnp.isinf(upper))
 
     def dual_scale(self, v: PyTree, manifold: Any) -> Scalar:
-        # A one-sided bound fixes the sign of vᵢ, which rounding breaks at a solution inside it.
-        lower, upper = self._bounds(v)
-        return _tree.as_real(jnp.all(jnp.isinf(lower) == jnp.isinf(upper)), v)
+        # No multiple of a force towards an open side has a finite R*.
+        flat, (lower, upper) = _tree.flatten(v), self._bounds(v)
+        escapes = ((flat < 0) & jnp.isinf(lower)) | ((flat > 0) & jnp.isinf(upper))
+        return _tree.as_real(~jnp.any(escapes), v)
 
     def conjugate(self, v: PyTree) -> Scalar:
         flat, (lower, upper) = _tree.flatten(v), self._bounds(v)

@@ -2,33 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Scalar
+from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.support import Support, reciprocal
+from jaxfb.regularizers import _weights
 from jaxfb.regularizers._entries import on_rows, unweighted
-from jaxfb.regularizers.base import (
-    AbstractBlockSeparable,
-    AbstractThresholding,
-    AbstractWeighted,
-    ratio,
-)
+from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractThresholding, ratio
 from jaxfb.regularizers.l1 import L1
 
 
-class ElasticNet(AbstractWeighted, AbstractThresholding, AbstractBlockSeparable):
+class ElasticNet(AbstractThresholding, AbstractBlockSeparable):
     """R(x) = Σ l1ᵢ|xᵢ| + (l2ᵢ/2)|xᵢ|², which is sparse and keeps correlated entries together.
 
     x is any pytree, real or complex.
 
     Args:
-        l1: A scalar, or one weight per entry, shaped like x.
-        l2: Likewise.
+        l1: A scalar, or one weight per entry, shaped like x. `inf` holds an entry at 0.
+        l2: Likewise, but finite.
         positive: Also require x ≥ 0.
 
     Example:
@@ -43,7 +39,7 @@ class ElasticNet(AbstractWeighted, AbstractThresholding, AbstractBlockSeparable)
 
     def __init__(self, l1: Any, l2: Any, *, positive: bool = False) -> None:
         self.l1 = _inputs.weights("l1", l1)
-        self.l2 = _inputs.weights("l2", l2)
+        self.l2 = _inputs.weights("l2", l2, _inputs.NON_NEGATIVE)
         self.positive = bool(positive)
 
     def value(self, x: PyTree) -> Scalar:
@@ -64,6 +60,12 @@ class ElasticNet(AbstractWeighted, AbstractThresholding, AbstractBlockSeparable)
     def is_polyhedral(self, x: PyTree) -> bool:
         return False
 
+    def is_valid(self) -> Flag:
+        return self._lasso.is_valid() & _inputs.holds(_inputs.NON_NEGATIVE, self.l2)
+
+    def scaled(self, factor: Scalar) -> Self:
+        return _weights.scaled(factor, self)
+
     def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         l1, l2 = self._weights(x)
         return None if self.positive else unweighted(l1 + l2)
@@ -83,9 +85,7 @@ class ElasticNet(AbstractWeighted, AbstractThresholding, AbstractBlockSeparable)
         # then gives the smaller gap, if it is taken a little short so that no excess is left.
         needed = scale_that_relieves(l2 == 0)
         lasso = scale_that_relieves((l1 > 0) | (l2 == 0)) * (1 - 4 * _tree.eps(v))
-        scale = jnp.where(gap(needed) <= gap(lasso), needed, lasso)
-        # As in `L1`, an entry that is only held above 0 leaves no gap that can close.
-        return jnp.where(jnp.any(l1 + l2 == 0) & self.positive, 0, scale)
+        return jnp.where(gap(needed) <= gap(lasso), needed, lasso)
 
     def conjugate(self, v: PyTree) -> Scalar:
         l1, l2 = self._weights(v)

@@ -10,6 +10,7 @@ from jaxfb import _inputs, _tree
 from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.group_support import GroupSupport
 from jaxfb.manifolds.partition import AbstractPartition, as_partition
+from jaxfb.regularizers import _weights
 from jaxfb.regularizers._entries import keeping
 from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractGauge, ratio
 
@@ -18,8 +19,9 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
     """R(x) = Σ λ_g‖x_g‖, which zeroes whole groups. x is any pytree, real or complex.
 
     Args:
-        lam: A scalar, or one weight per group in the order of the sorted labels. Zeros leave
-            groups unpenalised. No factor is added for a group's size.
+        lam: A scalar, or one weight per group in the order of the sorted labels. A weight of 0
+            leaves its group unpenalised, and one of `inf` holds it at 0. No factor is added for a
+            group's size.
         groups: A block size, or one label per entry, over x flattened in row-major order. For x of
             shape (n, T), `groups=T` makes a group of each row. It is fixed at compile time.
 
@@ -35,11 +37,11 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
     groups: AbstractPartition
 
     def __init__(self, lam: Any, groups: Any) -> None:
-        self.lam = _inputs.real("lam", lam, _inputs.NON_NEGATIVE)
+        self.lam = _inputs.real("lam", lam, _inputs.WEIGHT)
         self.groups = as_partition(groups)
 
     def value(self, x: PyTree) -> Scalar:
-        return jnp.sum(self._weights(x) * self.groups.norms(_tree.flatten(x)))
+        return _weights.weighted_sum(self._weights(x), self.groups.norms(_tree.flatten(x)))
 
     def identify(
         self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
@@ -49,14 +51,14 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
             # An empty group has a maximum of −∞.
             gamma = jnp.maximum(self.groups.max(gamma.ravel()), 0)
         before = self.groups.norms(flat)
-        after = jnp.maximum(before - gamma * lam, 0)
+        after = jnp.maximum(before - jnp.where(jnp.isinf(lam), lam, gamma * lam), 0)
         shrunk = self.groups.scale(after / jnp.where(before == 0, 1, before), flat)
         # Scaling by 0 would leave negative zeros.
         point = jnp.where(shrunk == 0, 0, shrunk)
-        return GroupSupport(_tree.unflatten(z, point), after, lam, self.groups)
+        return GroupSupport(_tree.unflatten(z, point), after, _weights.capped(lam), self.groups)
 
     def prox_on(self, manifold: GroupSupport, z: PyTree, gamma: Scalar) -> PyTree:
-        flat, lam = _tree.flatten(z), self._weights(z)
+        flat, lam = _tree.flatten(z), _weights.finite(self._weights(z))
         norms, directions = self.groups.decompose(flat)
         moved = flat - self.groups.scale(jnp.broadcast_to(gamma * lam, norms.shape), directions)
         return manifold.project(_tree.unflatten(z, moved))
@@ -65,10 +67,10 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
         return False
 
     def is_valid(self) -> Flag:
-        return _inputs.holds(_inputs.NON_NEGATIVE, self.lam)
+        return _inputs.holds(_inputs.WEIGHT, self.lam)
 
     def scaled(self, factor: Scalar) -> "GroupL1":
-        return GroupL1(_tree.scale(factor, self.lam), self.groups)
+        return GroupL1(_weights.scaled(factor, self.lam), self.groups)
 
     def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         lam = self._weights(x)

@@ -1,25 +1,27 @@
 """The ℓ1 norm."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Integer, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Scalar
+from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.partition import Blocks
 from jaxfb.manifolds.support import Support
+from jaxfb.regularizers import _weights
 from jaxfb.regularizers._entries import on_rows, unweighted
-from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractGauge, AbstractWeighted, ratio
+from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractGauge, ratio
 
 
-class L1(AbstractWeighted, AbstractGauge, AbstractBlockSeparable):
+class L1(AbstractGauge, AbstractBlockSeparable):
     """R(x) = Σ λᵢ|xᵢ|, which favours sparse x. x is any pytree, real or complex.
 
     Args:
-        lam: A scalar, or one weight per entry, shaped like x. Zeros leave entries unpenalised.
+        lam: A scalar, or one weight per entry, shaped like x. A weight of 0 leaves its entry
+            unpenalised, and one of `inf` holds it at 0.
         positive: Also require x ≥ 0.
 
     Example:
@@ -37,7 +39,7 @@ class L1(AbstractWeighted, AbstractGauge, AbstractBlockSeparable):
 
     def value(self, x: PyTree) -> Scalar:
         flat = _tree.flatten(x)
-        total = jnp.sum(self._weights(x) * modulus(flat))
+        total = _weights.weighted_sum(self._weights(x), modulus(flat))
         return jnp.where(jnp.any(flat < 0), jnp.inf, total) if self.positive else total
 
     def identify(
@@ -46,30 +48,31 @@ class L1(AbstractWeighted, AbstractGauge, AbstractBlockSeparable):
         flat, lam = _tree.flatten(z), self._weights(z)
         threshold = (gamma.ravel() if gamma.ndim else gamma) * lam
         moved = flat - _tree.scale(threshold, jnp.sign(flat))
-        stuck = (self._force(flat) <= threshold) & jnp.isfinite(flat)
+        stuck = ((self._force(flat) <= threshold) | jnp.isinf(lam)) & jnp.isfinite(flat)
         point = jnp.where(stuck, 0, moved)
-        return Support(_tree.unflatten(z, point), lam, self.positive)
+        return Support(_tree.unflatten(z, point), _weights.capped(lam), self.positive)
 
     def prox_on(self, manifold: Support, z: PyTree, gamma: Scalar) -> PyTree:
         flat, signs = _tree.flatten(z), manifold.signs
         if _tree.is_complex(flat):
             signs = _sign(flat)
-        moved = flat - _tree.scale(gamma * self._weights(z), signs)
+        moved = flat - _tree.scale(gamma * _weights.finite(self._weights(z)), signs)
         return manifold.project(_tree.unflatten(z, moved))
 
     def is_polyhedral(self, x: PyTree) -> bool:
         return not _tree.is_complex(x)
 
+    def is_valid(self) -> Flag:
+        return _inputs.holds(_inputs.WEIGHT, self.lam)
+
+    def scaled(self, factor: Scalar) -> Self:
+        return _weights.scaled(factor, self)
+
     def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         return None if self.positive else unweighted(self._weights(x))
 
     def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
-        lam = self._weights(v)
-        polar = jnp.max(ratio(self._force(_tree.flatten(v)), lam))
-        if manifold is None or not self.positive:
-            return polar
-        # An entry that is only held above 0 needs vᵢ ≤ 0, which rounding breaks at a solution.
-        return jnp.where(jnp.any(lam == 0), jnp.inf, polar)
+        return jnp.max(ratio(self._force(_tree.flatten(v)), self._weights(v)))
 
     def restrict(self, rows: Integer[Array, " size"], x: Array) -> "L1":
         return L1(on_rows(self._weights(x), rows, x), positive=self.positive)

@@ -32,7 +32,7 @@ class Separable(AbstractGauge):
     tree: PyTree
 
     def __init__(self, tree: Any) -> None:
-        self.tree = tree
+        self.tree = _inputs.snapshot(tree)
         if not self._parts:
             raise ValueError("`tree` holds no regularizer.")
         for part in self._parts:

@@ -12,6 +12,7 @@ from jaxfb._tree import Flag, Scalar
 from jaxfb.manifolds.descent import descend
 from jaxfb.manifolds.partition import AbstractPartition, as_partition
 from jaxfb.manifolds.sparse_group_support import SparseGroupSupport
+from jaxfb.regularizers import _weights
 from jaxfb.regularizers._entries import on_rows, require_real, unweighted
 from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractGauge, ratio
 from jaxfb.regularizers.group_l1 import GroupL1, per_group
@@ -21,7 +22,7 @@ from jaxfb.regularizers.l1 import L1
 class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
     """R(x) = Σ l1ᵢ|xᵢ| + Σ group_g‖x_g‖, which zeroes groups, and entries within the others.
 
-    x is any real pytree.
+    x is any real pytree. A weight of `inf` holds its entry or its group at 0.
 
     Args:
         l1: A scalar, or one weight per entry, shaped like x.
@@ -42,7 +43,7 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
 
     def __init__(self, l1: Any, group: Any, groups: Any, *, positive: bool = False) -> None:
         self.l1 = _inputs.weights("l1", l1)
-        self.group = _inputs.real("group", group, _inputs.NON_NEGATIVE)
+        self.group = _inputs.real("group", group, _inputs.WEIGHT)
         self.groups = as_partition(groups)
         self.positive = bool(positive)
 
@@ -68,21 +69,17 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
         return False
 
     def is_valid(self) -> Flag:
-        return _inputs.holds(_inputs.NON_NEGATIVE, (self.l1, self.group))
+        return _inputs.holds(_inputs.WEIGHT, (self.l1, self.group))
 
     def scaled(self, factor: Scalar) -> "SparseGroupL1":
-        l1, group = _tree.scale(factor, (self.l1, self.group))
+        l1, group = _weights.scaled(factor, (self.l1, self.group))
         return SparseGroupL1(l1, group, self.groups, positive=self.positive)
 
     def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         return None if self.positive else unweighted(self._total_weights(x))
 
     def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
-        polar = jnp.max(self._group_pressure(v))
-        if manifold is None or not self.positive:
-            return polar
-        # As in `L1`, an entry that is only held above 0 leaves no gap that can close.
-        return jnp.where(jnp.any(self._total_weights(v) == 0), jnp.inf, polar)
+        return jnp.max(self._group_pressure(v))
 
     def restrict(self, rows: Integer[Array, " size"], x: Array) -> "SparseGroupL1":
         (l1, _), (_, of_groups) = self._weights(x), self._terms(x)
@@ -115,6 +112,8 @@ class SparseGroupL1(AbstractGauge, AbstractBlockSeparable):
         """For each group, the least t with ‖max(force − t·l1, 0)‖ ≤ t·group."""
         (l1, group), flat = self._weights(v), _tree.flatten(v)
         force = flat if self.positive else jnp.abs(flat)
+        force = jnp.where(jnp.isinf(self._total_weights(v)), 0, force)
+        l1, group = _weights.finite(l1), _weights.finite(group)
 
         def newton(t: Float[Array, " groups"]) -> Float[Array, " groups"]:
             norms, directions = self.groups.decompose(

@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxfb._tree import Flag, Scalar
@@ -13,10 +14,34 @@ from jaxfb.solvers.problem import Assessment, Evaluation, Problem
 
 
 class Limits(NamedTuple):
-    """When to stop."""
+    """When to stop.
+
+    Attributes:
+        is_default: Whether the user gave no `tol`. Then it bounds the gap over the objective too,
+            and `Hybrid` goes on until it has identified the manifold.
+    """
 
     tol: Scalar
     max_steps: Count
+    is_default: Flag
+
+    def error(self, now: Assessment) -> Scalar:
+        """What `tol` bounds."""
+        return jnp.maximum(now.residual, jnp.where(self.is_default, now.excess, 0))
+
+
+class Review(NamedTuple):
+    """What a solver makes of its point.
+
+    Attributes:
+        is_settled: Whether it would stop here, if the point is accurate enough.
+        is_stationary: Whether the point minimises F + R on its manifold, as far as rounding allows.
+        can_identify: Whether it can go on to the exact manifold at a sensible cost.
+    """
+
+    is_settled: Flag
+    is_stationary: Flag
+    can_identify: Flag
 
 
 class Progress(NamedTuple):
@@ -73,6 +98,19 @@ class AbstractSolver(eqx.Module):
 
     @abc.abstractmethod
     def review(
-        self, problem: Problem, progress: Progress, before: Assessment, now: Assessment, tol: Scalar
-    ) -> tuple[Progress, Flag]:
-        """Plans the next round, and says whether to stop here if the residual allows it."""
+        self,
+        problem: Problem,
+        progress: Progress,
+        before: Assessment,
+        now: Assessment,
+        limits: Limits,
+    ) -> tuple[Progress, Review]:
+        """Plans the next round, and gives the solver's own opinion of its point."""
+
+    def first_strength(self, problem: Problem, start: Evaluation, progress: Progress) -> Scalar:
+        """The continuation factor to begin with; 1 for none."""
+        return problem.strength
+
+    def continued(self, progress: Progress) -> Progress:
+        """The state from which to go on, once the continuation factor has fallen."""
+        return progress

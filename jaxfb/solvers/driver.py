@@ -11,14 +11,12 @@ from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status, first_of
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
-from jaxfb.solvers import backward
+from jaxfb.solvers import backward, continuation, termination
 from jaxfb.solvers.base import AbstractSolver, Limits, Progress
-from jaxfb.solvers.duality import has_dual
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.problem import Assessment, Problem, assess, pose, unassessed
 from jaxfb.solvers.solution import Solution
-
-_MAX_STALLS, _MIN_WAIT = 4, 50
+from jaxfb.solvers.termination import Records
 
 
 class Task(NamedTuple):
@@ -42,18 +40,14 @@ class Context(NamedTuple):
 
 
 class State(NamedTuple):
-    """What changes from round to round.
-
-    `stalls` counts the rounds that have beaten neither best since the step `improved_at`.
-    """
+    """What changes from round to round. `strength` is the continuation factor."""
 
     progress: Progress
     assessment: Assessment
     status: Count
-    best_residual: Scalar
-    best_objective: Scalar
-    improved_at: Count
-    stalls: Count
+    identified: Flag
+    strength: Scalar
+    records: Records
 
 
 def invalid_argument(task: Task) -> Count:
@@ -84,7 +78,10 @@ def begin(task: Task) -> tuple[Context, State]:
         (~_tree.all_finite((start, problem.gradient_scale)), Status.NON_FINITE),
     )
     first = unassessed(start, progress.manifold)
-    state = State(progress, first, status, first.residual, first.objective, *[jnp.int32(0)] * 2)
+    strength = solver.first_strength(problem, start, progress)
+    strength = jnp.where(continuation.has_budget(progress.steps, limits.max_steps), strength, 1)
+    records = termination.no_records(strength, progress.steps)
+    state = State(progress, first, status, jnp.array(False), strength, records)
     return Context(problem, solver, prepared, limits), state
 
 
@@ -96,43 +93,40 @@ def one_round(context: Context, state: State) -> State:
     problem, solver, prepared, limits = context
     # Under `vmap` finished members come through here too, and must ask for no work.
     budget = limits._replace(max_steps=jnp.where(is_running(state), limits.max_steps, 0))
-    progress = solver.advance(problem, prepared, state.progress, state.assessment, budget)
-    now = assess(problem, progress.manifold, progress.beta, progress.prox_tol)
-    progress, content = solver.review(problem, progress, state.assessment, now, limits.tol)
-
-    # A run of second-order steps ends of itself, so it counts as one stall at most.
-    cycle_ended = progress.stage == 0
-    improved = _is_record(problem, state, now, limits.tol)
-    stalls = jnp.where(improved, 0, state.stalls + (now.is_short & cycle_ended).astype(jnp.int32))
-    improved_at = jnp.where(improved, progress.steps, state.improved_at)
-    # An oscillating solver sets no record for a whole period, which grows with the run's length.
-    waited = progress.steps - improved_at >= _MIN_WAIT + improved_at // 2
-    stalled = waited & (stalls >= _MAX_STALLS) & now.is_short
+    problem, last = problem._replace(strength=state.strength), state.assessment
+    progress = solver.advance(problem, prepared, state.progress, last, budget)
+    # The last verdict is on the problem that was asked, wherever continuation has got to.
     exhausted = progress.steps >= limits.max_steps
-    # A gap needs no second opinion. Without one, a solver that is not content may be right.
-    accepted = content | stalled | (exhausted & problem.has_gap)
-    finite = jnp.isfinite(now.at.value) & ~jnp.isnan(now.residual) & ~jnp.isnan(now.objective)
-    status = first_of(
-        (progress.fault != RUNNING, Status(progress.fault)),
-        (~finite, Status.DIVERGED),
-        ((now.residual <= limits.tol) & accepted, Status.SUCCESS),
-        (stalled, Status.PRECISION),
-        (exhausted, Status.MAX_STEPS),
+    problem = problem._replace(strength=jnp.where(exhausted, 1, state.strength))
+    now = assess(problem, progress.manifold, progress.beta, progress.prox_tol, last.lower_bound)
+    progress, review = solver.review(problem, progress, last, now, limits)
+    records = termination.updated(state.records, problem, progress, now, review, limits.tol)
+    now, status = termination.verdict(
+        problem, progress, now, review, records, limits, is_running(state)
     )
-    best_residual = jnp.minimum(state.best_residual, jnp.where(improved, now.residual, jnp.inf))
-    best_objective = jnp.minimum(state.best_objective, jnp.where(improved, now.objective, jnp.inf))
-    return State(progress, now, status, best_residual, best_objective, improved_at, stalls)
+    identified = review.is_stationary & now.is_stable
+    state = State(progress, now, status, identified, problem.strength, records)
+    ended = (status == Status.SUCCESS.code) | (status == Status.PRECISION.code)
+    has_budget = continuation.has_budget(progress.steps, limits.max_steps)
+    moves_on = (problem.strength > 1) & (ended | ((status == RUNNING) & ~has_budget))
+    return _tree.where(moves_on, _next_stage(solver, state, has_budget), state)
 
 
-def _is_record(problem: Problem, state: State, now: Assessment, tol: Scalar) -> Flag:
-    """Whether the residual or the objective is clearly below its last record."""
-    ratio, margin = 0.99, 16 * _tree.eps(now.objective) * jnp.abs(now.objective)
-    if has_dual(problem.loss, problem.regularizer):
-        # An R at rounding level yields tiny gains for ever.
-        ratio = jnp.where(problem.has_gap, ratio, 0.5)
-        margin += jnp.where(problem.has_gap, 0, tol * problem.value_scale)
-    lower = now.objective + margin < state.best_objective
-    return lower | (now.residual < ratio * state.best_residual)
+def _next_stage(solver: AbstractSolver, state: State, has_budget: Flag) -> State:
+    """The start of the next solve in a continuation, from the end of the last."""
+    now = state.assessment
+    strength = continuation.next_strength(state.strength, now.penalty, now.objective)
+    strength = jnp.where(has_budget, strength, 1)
+    return State(
+        progress=solver.continued(state.progress),
+        assessment=now._replace(
+            objective=now.at.value + strength * now.penalty, must_widen=jnp.array(False)
+        ),
+        status=jnp.asarray(RUNNING),
+        identified=jnp.array(False),
+        strength=strength,
+        records=termination.no_records(strength, state.progress.steps),
+    )
 
 
 def conclude(state: State) -> tuple[Solution, Scalar]:
@@ -143,9 +137,10 @@ def conclude(state: State) -> tuple[Solution, Scalar]:
         status=Status(state.status),
         num_steps=progress.steps,
         num_second_order_steps=progress.second_order_steps,
-        objective=last.objective,
+        objective=last.at.value + last.penalty,
         residual=last.residual,
         manifold=None if isinstance(progress.manifold, backward.BarePoint) else progress.manifold,
+        identified=state.identified & (state.strength == 1),
     )
     return solution, progress.beta
 

@@ -8,7 +8,7 @@ Both brackets are non-negative, so a large offset in y cancels in neither. θ is
 v is orthogonal to the directions that R leaves free, then shrunk until R*(v) is finite.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,29 @@ from jaxfb.regularizers.base import AbstractConjugable, AbstractRegularizer, dec
 
 _MAX_FIT_STEPS = 50
 _MAX_HALVINGS = 80
+
+
+class DualPoint(NamedTuple):
+    """θ, and Aᴴ(wθ), which is −v."""
+
+    theta: Array
+    gradient: Array
+
+
+class Gap(NamedTuple):
+    """The two brackets of a duality gap, for F + sR at the continuation factor s.
+
+    Attributes:
+        lower_bound: The dual value of the same point for F + R itself, which min (F + R) exceeds.
+    """
+
+    of_loss: Scalar
+    of_penalty: Scalar
+    lower_bound: Scalar
+
+    @property
+    def total(self) -> Scalar:
+        return jnp.maximum(self.of_loss + self.of_penalty, 0)
 
 
 def has_dual(loss: AbstractLoss, regularizer: AbstractRegularizer) -> bool:
@@ -76,33 +99,61 @@ def gap(
     gradient: Array,
     manifold: Any,
     gradient_scale: Scalar,
-) -> Scalar:
-    """An upper bound on F(x) + R(x) − min (F + R).
+    strength: Scalar | float = 1.0,
+) -> Gap:
+    """An upper bound on F(x) + sR(x) − min (F + sR), with s = `strength`.
 
     `manifold` is that of a Forward–Backward step from `x`. A force on the free directions that is
-    at rounding level against `gradient_scale` counts as none.
+    at rounding level against `gradient_scale` counts as none; an infinite scale skips their fit.
     """
-    theta, orthogonal = loss.slope(image), True
+    dual = DualPoint(loss.slope(image), gradient)
     free = regularizer.free_directions(x)
     if free is not None:
         eps, force = _tree.eps(x), _tree.norm(free(gradient))
         rtol = jnp.maximum(eps * gradient_scale / force, eps**0.75)
-        # A Newton step scales by f″, which keeps θ in the domain of f*.
-        pushed = loss.image(_solve_within(free, loss.hessian_at(image), -gradient, rtol))
-        bend = loss.bend(image)
-        theta = theta + (pushed if bend is None else bend * pushed)
-        gradient = loss.pull_back(theta)
-        orthogonal = _tree.norm(free(gradient)) <= eps**0.7 * (gradient_scale + force)
-    v = penalised_part(regularizer, -gradient)
+        dual = moved(
+            loss, image, dual, _solve_within(free, loss.hessian_at(image), -gradient, rtol)
+        )
+        gradient_scale = jnp.where(gradient_scale < jnp.inf, gradient_scale + force, 0)
+    return gap_at(loss, regularizer, x, image, dual, manifold, gradient_scale, strength)
+
+
+def moved(loss: AbstractLinearLoss, image: Array, dual: DualPoint, step: Array) -> DualPoint:
+    """`dual` after a `step` in x, to first order. Scaling by f″ keeps θ in the domain of f*.
+
+    The change is added to the gradient, so a step far below the rounding of x still counts.
+    """
+    pushed, bend = loss.image(step), loss.bend(image)
+    change = pushed if bend is None else bend * pushed
+    return DualPoint(dual.theta + change, dual.gradient + loss.pull_back(change))
+
+
+def gap_at(
+    loss: AbstractLinearLoss,
+    regularizer: AbstractConjugable,
+    x: Array,
+    image: Array,
+    dual: DualPoint,
+    manifold: Any,
+    gradient_scale: Scalar,
+    strength: Scalar | float,
+) -> Gap:
+    """The gap between `x` and `dual`, once that is shrunk to be feasible; or 0, if that is less."""
+    eps, free = _tree.eps(x), regularizer.free_directions(x)
+    usable = free is None or _tree.norm(free(dual.gradient)) <= eps**0.7 * gradient_scale
+    v = _tree.scale(-1 / strength, penalised_part(regularizer, dual.gradient))
     shrink = regularizer.dual_scale(v, manifold)
-    theta, v = _tree.scale(shrink, theta), _tree.scale(shrink, v)
-    penalty = regularizer.value(x)
-    total = jnp.sum(loss.weigh(loss.slack(image, theta))) + (
-        penalty + regularizer.conjugate(v) - _tree.dot(v, penalised_part(regularizer, x))
-    )
+    v, value, penalty = _tree.scale(shrink, v), loss.value_at(image), regularizer.value(x)
+    of_penalty = penalty + regularizer.conjugate(v) - _tree.dot(v, penalised_part(regularizer, x))
+
+    def of_loss(factor: Scalar) -> Scalar:
+        return jnp.sum(loss.weigh(loss.slack(image, _tree.scale(factor, dual.theta))))
+
+    lower_bound = (1 - 8 * eps) * (value + penalty) - of_loss(shrink / strength) - of_penalty
+    found = Gap(of_loss(shrink), strength * of_penalty, jnp.fmax(lower_bound, 0))
     # θ = 0 is always feasible, and its gap is the objective.
-    objective = loss.value_at(image) + penalty
-    return jnp.where(orthogonal & (total < objective), jnp.maximum(total, 0), objective)
+    at_zero = Gap(value, strength * penalty, 0 * value)
+    return _tree.where(usable & (found.total < at_zero.total), found, at_zero)
 
 
 def _solve_within(free: LinearMap, hessian: AbstractHessian, b: Array, rtol: ArrayLike) -> Array:

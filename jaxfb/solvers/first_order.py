@@ -11,7 +11,7 @@ from jaxfb import _tree
 from jaxfb._status import Status, first_of
 from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
-from jaxfb.solvers.base import AbstractSolver, Limits, Progress
+from jaxfb.solvers.base import AbstractSolver, Limits, Progress, Review
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.iteration import PROX_ACCURACY, Iterate, Setting, first_iterate
 from jaxfb.solvers.problem import Assessment, Evaluation, Problem, evaluate
@@ -108,11 +108,17 @@ class AbstractFirstOrder(AbstractSolver):
         return _progress(_Memo(iterate, target, ceiling), fault)
 
     def review(
-        self, problem: Problem, progress: Progress, before: Assessment, now: Assessment, tol: Scalar
-    ) -> tuple[Progress, Flag]:
+        self,
+        problem: Problem,
+        progress: Progress,
+        before: Assessment,
+        now: Assessment,
+        limits: Limits,
+    ) -> tuple[Progress, Review]:
         # Look again when the pull has fallen by as much as the residual still has to.
-        target = progress.memo.iterate.pull * jnp.minimum(tol / now.residual, 0.9)
-        return progress._replace(memo=progress.memo._replace(target=target)), jnp.array(True)
+        target = progress.memo.iterate.pull * jnp.minimum(limits.tol / limits.error(now), 0.9)
+        review = Review(jnp.array(True), now.is_stationary, can_identify=jnp.array(False))
+        return progress._replace(memo=progress.memo._replace(target=target)), review
 
 
 def has_step(iterate: Iterate) -> Flag:

@@ -8,19 +8,26 @@ from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status, first_of
-from jaxfb._tree import Flag, Scalar
+from jaxfb._tree import Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
-from jaxfb.solvers import identification, second_order, switching, unpenalised, working_set
+from jaxfb.solvers import (
+    continuation,
+    identification,
+    second_order,
+    switching,
+    unpenalised,
+    working_set,
+)
 from jaxfb.solvers.backward import has_manifold, structure_of
-from jaxfb.solvers.base import AbstractSolver, Limits, Progress
+from jaxfb.solvers.base import AbstractSolver, Limits, Progress, Review
 from jaxfb.solvers.identification import Curvature
 from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.iteration import PROX_ACCURACY
 from jaxfb.solvers.problem import Assessment, Evaluation, Problem
 from jaxfb.solvers.second_order import Search
 from jaxfb.solvers.switching import Ledger
-from jaxfb.solvers.tangent_system import TangentSystem
+from jaxfb.solvers.tangent_system import CHEAP_DIMENSION, TangentSystem
 
 _FIRST_ORDER, _SECOND_ORDER = 0, 1
 
@@ -89,6 +96,9 @@ class Hybrid(AbstractSolver):
         self, problem: Problem, prepared: Any, progress: Progress, last: Assessment, limits: Limits
     ) -> Progress:
         has_budget = progress.steps < limits.max_steps
+        widens = has_budget & last.must_widen
+        progress = _tree.where(widens, _widened(progress, last), progress)
+        has_budget &= ~widens
         first = has_budget & (progress.stage == _FIRST_ORDER)
         second = has_budget & (progress.stage == _SECOND_ORDER)
         budget = jnp.where(first, limits.max_steps - progress.steps, 0)
@@ -96,23 +106,48 @@ class Hybrid(AbstractSolver):
         return _jax.when(second, lambda p: _manifold_step(problem, prepared, p, last), progress)
 
     def review(
-        self, problem: Problem, progress: Progress, before: Assessment, now: Assessment, tol: Scalar
-    ) -> tuple[Progress, Flag]:
+        self,
+        problem: Problem,
+        progress: Progress,
+        before: Assessment,
+        now: Assessment,
+        limits: Limits,
+    ) -> tuple[Progress, Review]:
         memo = progress.memo
-        ledger, second, content = switching.decide(
+        ledger, second, review = switching.decide(
             memo.ledger,
             problem,
             before,
             now,
-            dimension=progress.manifold.dimension,
-            stable=now.preview.same_as(progress.manifold),
+            manifold=progress.manifold,
             at_target=memo.strength == 1,
             crowded=working_set.is_crowded(problem, now.at.x),
             newton=memo.search is None,
-            tol=tol,
+            limits=limits,
         )
         stage = jnp.where(second, _SECOND_ORDER, _FIRST_ORDER).astype(jnp.int32)
-        return progress._replace(stage=stage, memo=memo._replace(ledger=ledger)), content
+        return progress._replace(stage=stage, memo=memo._replace(ledger=ledger)), review
+
+    def first_strength(self, problem: Problem, start: Evaluation, progress: Progress) -> Scalar:
+        return continuation.first_strength(problem.regularizer, start.gradient, progress.manifold)
+
+    def continued(self, progress: Progress) -> Progress:
+        # Until the manifold changes, a Newton step follows the solution as λ falls.
+        old = progress.memo.ledger
+        ledger = switching.open_ledger(progress.beta)._replace(effort=old.effort, wary=old.wary)
+        memo = progress.memo._replace(ledger=ledger, search=_tree.zeros_like(progress.memo.search))
+        return progress._replace(stage=jnp.int32(_SECOND_ORDER), memo=memo)
+
+
+def _widened(progress: Progress, last: Assessment) -> Progress:
+    """A step to the larger manifold that a long step found; second-order steps go on from it."""
+    memo = progress.memo
+    yes = jnp.array(True)
+    ledger = memo.ledger._replace(
+        chain=memo.ledger.chain + 1, landings=jnp.int32(0), settled=yes, shrank=yes
+    )
+    memo = memo._replace(ledger=ledger, search=_tree.zeros_like(memo.search))
+    return progress._replace(manifold=last.preview, steps=progress.steps + 1, memo=memo)
 
 
 def _burst(
@@ -140,16 +175,27 @@ def _manifold_step(
 ) -> Progress:
     ledger, _, search = progress.memo
     hessian = problem.loss.hessian_at(last.at.image) if curvature is None else curvature.exact
-    system = TangentSystem(hessian, progress.manifold, last.at.gradient)
+    system = TangentSystem(hessian, progress.manifold, last.at.gradient, problem.strength)
+    inverse = second_order.damped_inverse(
+        system, problem.regularizer, last.fixed_point, 100 * ledger.effort
+    )
+    is_cheap = progress.manifold.dimension <= CHEAP_DIMENSION
     if search is None:
-        direction = second_order.newton_direction(
-            system, problem.regularizer, last.fixed_point, 100 * ledger.effort
-        )
+        noise = 16 * _tree.eps(last.objective) * jnp.abs(last.objective)
+        refine = is_cheap & last.is_short & (ledger.landings > 0)
+        direction = second_order.newton_direction(system, inverse, refine, noise)
     else:
         direction, search = second_order.conjugate_direction(system, search)
-    outcome = second_order.line_search(problem, progress.manifold, last, direction)
+    correct = is_cheap & (search is None) & switching.is_ill_conditioned(ledger, last)
+    outcome = second_order.line_search(problem, system, last, direction, inverse, correct)
     search = _tree.where(outcome.shrank, _tree.zeros_like(search), search)
-    ledger = ledger._replace(chain=ledger.chain + 1, settled=outcome.moved, shrank=outcome.shrank)
+    ledger = ledger._replace(
+        chain=ledger.chain + 1,
+        landings=jnp.where(outcome.shrank, 0, ledger.landings + 1),
+        decrement=second_order.decrement(system, direction),
+        settled=outcome.moved,
+        shrank=outcome.shrank,
+    )
     return progress._replace(
         manifold=outcome.manifold,
         prox_tol=jnp.minimum(progress.prox_tol, 0.01 * PROX_ACCURACY * last.step_length),

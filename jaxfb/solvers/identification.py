@@ -65,21 +65,24 @@ def identify(
         if isinstance(hessian, AbstractRowHessian) and is_restrictable(regularizer, at.x):
             metric = step_metric(regularizer, hessian.diagonal(), at.x)
         live = working_set.admitted(regularizer, at, wary)
-        setting = Setting(field, regularizer, metric, live=live)
-        return run_burst(setting, at.x, last.manifold, last, plan)
+        setting = Setting(field, regularizer, metric, strength=problem.strength, live=live)
+        burst = run_burst(setting, at.x, last.manifold, last, plan)
+        return burst._replace(strength=jnp.ones_like(burst.strength))
 
     sizes = working_set.sizes_for(problem.loss, regularizer, at.x)
     if not sizes:
         return on_all_rows(plan._replace(boost=_boost(problem, at, last)))
-    choice = working_set.choose(regularizer, at, sizes, strength, wary)
+    # Against sR, a force counts for 1/s of what it does against R.
+    weakened = at._replace(gradient=_tree.scale(1 / problem.strength, at.gradient))
+    choice = working_set.choose(regularizer, weakened, sizes, strength, wary)
 
     def on_working_set(plan: Plan) -> Burst:
         setting = working_set.restrict(problem, at, choice, sizes)
-        setting = setting._replace(strength=choice.strength)
+        setting = setting._replace(strength=problem.strength * choice.strength)
         plan = plan._replace(reduction=jnp.where(choice.provisional, _LOOSE, plan.reduction))
         burst = run_burst(setting, at.x[choice.rows], None, last, plan)
         x = spread(choice.rows, burst.manifold.point, at.x)
-        return burst._replace(manifold=structure_of(regularizer, x))
+        return burst._replace(manifold=structure_of(regularizer, x), strength=choice.strength)
 
     overflows = _jax.batch_any(~choice.fits & (plan.max_steps > 0))
     return jax.lax.cond(overflows, on_all_rows, on_working_set, plan)
@@ -93,7 +96,7 @@ def _boost(problem: Problem, at: Evaluation, last: Progress) -> Scalar | None:
     none = jnp.ones_like(last.beta)
 
     def boost(_: Scalar) -> Scalar:
-        descent = penalised_part(regularizer, _tree.scale(-1, at.gradient))
+        descent = penalised_part(regularizer, _tree.scale(-1 / problem.strength, at.gradient))
         force = regularizer.polar(descent, last.manifold)
         first = jnp.minimum(working_set.CONTINUATION * force, _MAX_BOOST)
         return jnp.where(jnp.isfinite(force), first, 1)

@@ -23,35 +23,35 @@ _MAX_GRAM = 2048
 class QuadraticModel(AbstractField):
     """∇F(x) = ∇F(anchor) + H(x − anchor).
 
-    H is `hessian`; or, given a `factor`, that multiple of a `hessian` in single precision. Its
-    error is then relative to x − anchor, so each new anchor refines the last, and the answer is
-    as accurate as the gradient given.
+    H is `hessian`; or, given `scales` d, it is dKd for a `hessian` K in single precision. Its error
+    is then relative to x − anchor, so each new anchor refines the last, and the answer is as
+    accurate as the gradient given.
     """
 
     anchor: Array
     anchor_gradient: Array
     hessian: Callable[[Array], Array]
-    factor: Scalar | None
-    unit: Scalar
+    # The factors that take a move into the range of single precision, and a force back out of it.
+    factors: tuple[Array, Array] | None
 
     def __init__(
         self,
         anchor: Array,
         gradient: Array,
         hessian: Callable[[Array], Array],
-        factor: Scalar | None,
+        scales: Float[Array, "..."] | None,
     ) -> None:
-        self.anchor, self.anchor_gradient = anchor, gradient
-        self.hessian, self.factor = hessian, factor
-        # The size of the forces, which keeps them within the range of single precision.
-        self.unit = _tree.unit(
-            jnp.abs(gradient) + (0 if factor is None else factor) * jnp.abs(anchor)
-        )
+        self.anchor, self.anchor_gradient, self.hessian = anchor, gradient, hessian
+        self.factors = None
+        if scales is not None:
+            scales = along_rows(scales, anchor) if scales.ndim else scales
+            moves = jnp.where(scales > 0, jnp.abs(gradient) / scales, 0) + scales * jnp.abs(anchor)
+            self.factors = scales / _tree.unit(moves), scales * _tree.unit(moves)
 
     def image(self, x: Array) -> Array:
-        if self.factor is None:
+        if self.factors is None:
             return self.hessian(x - self.anchor)
-        return self.hessian(_tree.single(_tree.scale(self.factor / self.unit, x - self.anchor)))
+        return self.hessian(_tree.single(_tree.scale(self.factors[0], x - self.anchor)))
 
     def gradient_at(self, image: Array) -> Array:
         return self.anchor_gradient + self._force(image)
@@ -61,11 +61,9 @@ class QuadraticModel(AbstractField):
         return _tree.dot(move, jnp.where(move == 0, 0, self._force(new - old)))
 
     def _force(self, image: Array) -> Array:
-        return (
-            image
-            if self.factor is None
-            else _tree.scale(self.unit, image.astype(self.anchor.dtype))
-        )
+        if self.factors is None:
+            return image
+        return _tree.scale(self.factors[1], image.astype(self.anchor.dtype))
 
 
 def multiplied_out(hessian: Any, size: int) -> Any:
@@ -78,7 +76,7 @@ def multiplied_out(hessian: Any, size: int) -> Any:
 
 
 def cheapest(hessian: AbstractHessian, x: Array) -> Rounded:
-    """`hessian` in single precision with its factor if that is faster, else as it is."""
+    """`hessian` in single precision with its scales if that is faster, else as it is."""
     rounded = hessian.rounded() if _tree.eps(x) < 1e-10 else None
     return (hessian, None) if rounded is None else rounded
 

@@ -12,7 +12,7 @@ from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.solvers import duality
-from jaxfb.solvers.backward import backward, penalty, structure_of
+from jaxfb.solvers.backward import backward, has_manifold, penalty, structure_of
 from jaxfb.solvers.rows import by_row, is_cuttable, quick_image, spread
 
 
@@ -43,8 +43,10 @@ class Problem(NamedTuple):
     Attributes:
         gradient_scale: ‖∇F(0)‖, which the fixed-point residual is measured against.
         value_scale: F(0) once the free directions are fitted, which the gap is measured against.
-        has_gap: Whether the gap means anything; it does not where λ is at rounding level.
+        has_gap: Whether the gradient gives a dual point; it does not where λ is at rounding level.
+        is_penalised: Whether R penalises any direction at all.
         beta: A rough β.
+        strength: The continuation factor s: what is being solved for now is F + sR.
         best_fit: If known, it gives a gap where there is no other.
     """
 
@@ -53,7 +55,9 @@ class Problem(NamedTuple):
     gradient_scale: Scalar
     value_scale: Scalar
     has_gap: Flag
+    is_penalised: Flag
     beta: Scalar
+    strength: Scalar
     best_fit: BestFit | None = None
 
 
@@ -62,21 +66,38 @@ class Assessment(NamedTuple):
 
     Attributes:
         at: F there.
-        objective: F + R there.
+        penalty: R there.
+        objective: F + sR there.
         preview: The manifold of a Forward–Backward step from there.
-        step_length: The length of that step.
+        is_stable: Whether that is the manifold of the point too.
+        must_widen: Whether only a long step saw that it is not, so that steps will not get there.
+        step_length: The length of the usual step.
         fixed_point: The same, relative to the size of the gradient.
-        residual: `fixed_point`, or the relative duality gap if that is larger.
+        slope: The largest entry of the Riemannian gradient of F + sR.
+        residual: `fixed_point`, or the duality gap over F(0) if that is larger.
+        excess: The duality gap over the objective itself. Without a dual, an estimate of it.
+        lower_bound: The best that is known for min (F + R).
         is_short: Whether the step is so short that rounding may be what stops progress.
     """
 
     at: Evaluation
+    penalty: Scalar
     objective: Scalar
     preview: Any
+    is_stable: Flag
+    must_widen: Flag
     step_length: Scalar
     fixed_point: Scalar
+    slope: Scalar
     residual: Scalar
+    excess: Scalar
+    lower_bound: Scalar
     is_short: Flag
+
+    @property
+    def is_stationary(self) -> Flag:
+        """Whether the forces along the manifold balance to two thirds of the digits."""
+        return self.slope <= _tree.eps(self.slope) ** (2 / 3) * _tree.max_abs(self.at.gradient)
 
 
 def pose(loss: AbstractLoss, regularizer: Any, x0: PyTree | None) -> tuple[Problem, Evaluation]:
@@ -84,14 +105,14 @@ def pose(loss: AbstractLoss, regularizer: Any, x0: PyTree | None) -> tuple[Probl
     zero = _tree.zeros_like(loss.as_point("x0", x0))
     origin = evaluate(loss, zero, _tree.zeros_like(jax.eval_shape(lambda: loss.image(zero))))
     fitted, has_gap, eps = origin, jnp.array(False), _tree.eps(origin.x)
+    is_penalised = jnp.array(True)
     if duality.has_dual(loss, regularizer):
         assert isinstance(loss, AbstractLinearLoss)
-        has_gap = jnp.array(True)
         if regularizer.free_directions(origin.x) is not None:
             probe = duality.penalised_part(regularizer, _tree.random_like(origin.x))
-            has_gap = _tree.max_abs(probe) > eps**0.5
-            fitted = evaluate(loss, duality.fit_free_directions(loss, regularizer, has_gap))
-        has_gap &= _resolves_rounding(regularizer, fitted)
+            is_penalised = _tree.max_abs(probe) > eps**0.5
+            fitted = evaluate(loss, duality.fit_free_directions(loss, regularizer, is_penalised))
+        has_gap = is_penalised & _resolves_rounding(regularizer, fitted)
     start = fitted
     if x0 is not None:
         x0 = loss.as_point("x0", x0)
@@ -106,24 +127,34 @@ def pose(loss: AbstractLoss, regularizer: Any, x0: PyTree | None) -> tuple[Probl
         # Where y is orthogonal to A's columns, ∇F(0) is itself rounding error on ‖A‖‖y‖.
         gradient_scale += eps**0.25 * jnp.sqrt(origin.value) / jnp.sqrt(beta)
     value_scale = first_usable(jnp.maximum(fitted.value, eps * origin.value), jnp.abs(start.value))
-    return Problem(loss, regularizer, gradient_scale, value_scale, has_gap, beta), start
+    scales = gradient_scale, value_scale
+    return Problem(
+        loss, regularizer, *scales, has_gap, is_penalised, beta, jnp.ones_like(beta)
+    ), start
 
 
 def unassessed(start: Evaluation, manifold: Any) -> Assessment:
     """The assessment of a starting point, about which only F is known."""
-    unknown = _tree.as_real(jnp.inf, start.x)
-    return Assessment(start, unknown, manifold, unknown, unknown, unknown, jnp.array(False))
+    unknown, no = _tree.as_real(jnp.inf, start.x), jnp.array(False)
+    errors = (unknown, unknown, unknown, unknown, unknown)
+    return Assessment(start, unknown, unknown, manifold, no, no, *errors, -unknown, no)
 
 
-def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> Assessment:
+def assess(
+    problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar, lower_bound: Scalar
+) -> Assessment:
     """Judges `manifold.point` by a Forward–Backward step of size `beta`, and by its gap."""
-    loss, regularizer = problem.loss, problem.regularizer
+    loss, regularizer, strength = problem.loss, problem.regularizer, problem.strength
     at = evaluate(loss, manifold.point, quick_image(loss, regularizer, manifold.point))
-    eps = _tree.eps(at.x)
-    paid = penalty(regularizer, at.x)
+    eps, unscaled = _tree.eps(at.x), penalty(regularizer, at.x)
+    paid = strength * unscaled
     objective = at.value + paid
     forward = _tree.add_scaled(at.x, -beta, at.gradient)
-    stepped, preview = backward(regularizer, forward, beta, manifold, prox_tol)
+    stepped, preview = backward(regularizer, forward, beta * strength, manifold, prox_tol)
+    is_stable, slope = jnp.array(False), _tree.as_real(jnp.inf, at.x)
+    if has_manifold(regularizer):
+        is_stable = preview.same_as(manifold)
+        slope = _tree.max_abs(riemannian_gradient(manifold, at.gradient, strength))
 
     length = _tree.norm(_tree.sub(stepped, at.x))
     size = _tree.norm(at.x)
@@ -131,27 +162,59 @@ def assess(problem: Problem, manifold: Any, beta: Scalar, prox_tol: Scalar) -> A
     scale = beta * (problem.gradient_scale + _tree.norm(at.gradient))
     # A step shorter than the rounding of x cannot be seen. With a gap as the judge that is
     # forgiven; without one, nothing smaller can be vouched for.
-    fixed_point = jnp.maximum(_relative(length - 2 * noise, scale), eps)
-    residual = jnp.maximum(_relative(jnp.maximum(length, noise), scale), eps)
+    fixed_point = jnp.maximum(relative(length - 2 * noise, scale), eps)
+    residual = jnp.maximum(relative(jnp.maximum(length, noise), scale), eps)
     if duality.has_dual(loss, regularizer):
         assert isinstance(loss, AbstractLinearLoss)
-        # Without a gap to compute, an infinite scale makes its inner iteration end at once.
-        gradient_scale = jnp.where(problem.has_gap, problem.gradient_scale, jnp.inf)
-        gap = duality.gap(loss, regularizer, at.x, at.image, at.gradient, preview, gradient_scale)
-        gap = jnp.where(problem.has_gap, gap, _excess_misfit(problem, at) + paid)
+        gradient_scale = jnp.where(problem.is_penalised, problem.gradient_scale, jnp.inf)
+        found = duality.gap(
+            loss, regularizer, at.x, at.image, at.gradient, preview, gradient_scale, strength
+        )
+        gap = jnp.minimum(found.total, excess_misfit(problem, at) + paid)
+        lower_bound = jnp.maximum(lower_bound, found.lower_bound)
+        # No sR is below R, so a bound for F + R holds at any continuation factor.
+        excess = relative(jnp.minimum(gap, objective - lower_bound), objective)
         value_scale = jnp.maximum(problem.value_scale, objective)
-        certified = jnp.maximum(fixed_point, _relative(gap, value_scale))
+        certified = jnp.maximum(fixed_point, relative(gap, value_scale))
         # A huge x betrays a condition number whose square the precision cannot hold.
-        alone = residual + _relative(noise, scale) ** 2 / eps**0.75
+        alone = residual + relative(noise, scale) ** 2 / eps**0.75
         # R may pull too weakly to show in a step, and still have much to gain along all of x.
         unseen = jnp.minimum(jnp.maximum(length, noise) / beta * size, paid)
-        alone = jnp.maximum(alone, _relative(unseen, value_scale))
+        alone = jnp.maximum(alone, relative(unseen, value_scale))
         residual = jnp.where(problem.has_gap, certified, jnp.minimum(certified, alone))
-    is_short = length <= eps**0.5 * (size + scale)
-    return Assessment(at, objective, preview, length, fixed_point, residual, is_short)
+    else:
+        # What R could gain if the force of the step, less rounding, held over a move as long as x.
+        gain = jnp.minimum((fixed_point - 4 * eps) * scale / beta * size, paid)
+        excess = relative(gain, jnp.maximum(jnp.abs(objective), paid))
+    return Assessment(
+        at=at,
+        penalty=unscaled,
+        objective=objective,
+        preview=preview,
+        is_stable=is_stable,
+        must_widen=jnp.array(False),
+        step_length=length,
+        fixed_point=fixed_point,
+        slope=slope,
+        residual=residual,
+        excess=excess,
+        lower_bound=lower_bound,
+        is_short=length <= eps**0.5 * (size + scale),
+    )
 
 
-def _excess_misfit(problem: Problem, at: Evaluation) -> Scalar:
+def riemannian_gradient(manifold: Any, loss_gradient: PyTree, strength: Scalar | float) -> PyTree:
+    """The gradient of F + sR along the manifold."""
+    return _tree.add_scaled(manifold.project(loss_gradient), strength, manifold.gradient())
+
+
+def objective_noise(problem: Problem, now: Assessment) -> Scalar:
+    """The objective's rounding error. That of Ax is relative to y, and can exceed its own."""
+    size = jnp.abs(now.objective)
+    return 16 * _tree.eps(size) * (size + jnp.sqrt(size) * jnp.sqrt(problem.value_scale))
+
+
+def excess_misfit(problem: Problem, at: Evaluation) -> Scalar:
     """A bound on F(x) − min F. No R with a dual is below 0, so with R(x) it makes a gap."""
     if problem.best_fit is None:
         return at.value
@@ -179,6 +242,6 @@ def _resolves_rounding(regularizer: Any, fitted: Evaluation) -> Flag:
     return jnp.min(shrink) > 0.5
 
 
-def _relative(size: Scalar, scale: Scalar) -> Scalar:
+def relative(size: Scalar, scale: Scalar) -> Scalar:
     """size / scale, which is 0 for no size at all and never small because of an overflow."""
     return jnp.where(size <= 0, 0, jnp.where(jnp.isfinite(scale), size / scale, jnp.nan))

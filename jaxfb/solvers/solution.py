@@ -16,10 +16,11 @@ class AbstractSolution(eqx.Module):
     objective: Any
     residual: Any
     manifold: Any
+    identified: Any
 
     @property
     def success(self) -> Any:
-        """Whether `residual` is within `tol`."""
+        """Whether `x` is as accurate as `tol` asks."""
         return self.status == Status.SUCCESS
 
 
@@ -35,4 +36,6 @@ class Solution(AbstractSolution):
         residual: The fixed-point residual, or the relative duality gap if that is larger.
         manifold: The active manifold at `x`; `None` if the regularizer describes none. Its
             methods take one member, so use them under `jax.vmap` in a batch.
+        identified: Whether the structure of `x` has been verified: `x` is stationary on its
+            manifold, and a step on the full problem keeps that manifold.
     """

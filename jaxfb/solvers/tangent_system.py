@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._kernels.ranking import flagged_first
+from jaxfb._krylov import LinearMap
+from jaxfb._tree import Scalar
 from jaxfb.losses.hessians import AbstractHessian, AbstractRowHessian, along_rows
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.solvers.backward import structure_of
@@ -25,15 +27,22 @@ _MAX_BASIS_ENTRIES = 2**19
 
 
 class TangentSystem(NamedTuple):
-    """K = P_T ∇²F P_T + U/γ at `manifold.point`, where the gradient of F is `loss_gradient`."""
+    """K = P_T ∇²F P_T + U/γ at `manifold.point`, where the gradient of F is `loss_gradient`.
+
+    U is the curvature of `strength` · R.
+    """
 
     hessian: AbstractHessian
     manifold: AbstractManifold
     loss_gradient: PyTree
+    strength: Scalar | None = None
 
     def curvature(self, v: PyTree) -> PyTree:
         """Uv/γ, for a tangent vector."""
-        return self.manifold.hessian(v, self.loss_gradient)
+        if self.strength is None:
+            return self.manifold.hessian(v, self.loss_gradient)
+        gradient = _tree.scale(1 / self.strength, self.loss_gradient)
+        return _tree.scale(self.strength, self.manifold.hessian(v, gradient))
 
     def __call__(self, v: PyTree) -> PyTree:
         """Kv, for a tangent vector."""
@@ -90,7 +99,9 @@ def _on_rows(
     if len(rows) == len(x):
         return _on_all_rows(system, b, solver)
     manifold = structure_of(regularizer.restrict(rows, x), x[rows])
-    local = TangentSystem(hessian.restrict(rows), manifold, system.loss_gradient[rows])
+    local = TangentSystem(
+        hessian.restrict(rows), manifold, system.loss_gradient[rows], system.strength
+    )
     return spread(rows, _on_all_rows(local, b[rows], solver), x)
 
 
@@ -104,7 +115,7 @@ def _on_all_rows(system: TangentSystem, b: Array, solver: AbstractLinearSolver) 
         return _in_basis(system, size, b, solver)
     active = occupied_rows(manifold)
     curvature = jax.vmap(system.curvature)(jnp.eye(size, dtype=b.dtype))
-    return _factorised(hessian.matrix() + curvature, active, b, solver)
+    return _factorised(hessian.matrix() + curvature, system, active, b, solver)
 
 
 def _in_basis(system: TangentSystem, size: int, b: PyTree, solver: AbstractLinearSolver) -> PyTree:
@@ -114,28 +125,41 @@ def _in_basis(system: TangentSystem, size: int, b: PyTree, solver: AbstractLinea
     pushed = jax.vmap(lambda v: _tree.add(system.hessian(v), system.curvature(v)))(basis)
     matrix = _tree.matmul(rows, jax.vmap(_tree.to_real)(pushed).T)
     active = jnp.arange(size, dtype=jnp.int32) < manifold.dimension
-    coordinates = _factorised(matrix, active, _tree.matmul(rows, _tree.to_real(b)), solver)
+
+    def apply(coordinates: Array) -> Array:
+        return _tree.matmul(rows, _tree.to_real(system(manifold.embed(coordinates))))
+
+    coordinates = _factorised(matrix, apply, active, _tree.matmul(rows, _tree.to_real(b)), solver)
     return manifold.embed(coordinates)
 
 
 def _factorised(
-    matrix: Float[Array, "n n"], active: Array, b: Array, solver: AbstractLinearSolver
+    matrix: Float[Array, "n n"],
+    apply: LinearMap,
+    active: Array,
+    b: Array,
+    solver: AbstractLinearSolver,
 ) -> Array:
     """Solves on the `active` coordinates, with a multiple of the identity padding the rest."""
-    padding = _tree.unit(jnp.diagonal(matrix)) * jnp.eye(len(b), dtype=b.dtype)
+    padding = _tree.unit(jnp.diagonal(matrix))
     padded = jnp.where(active[:, None] & active[None, :], matrix, 0)
-    padded = jnp.where(active[:, None], padded, padding)
+    padded = jnp.where(active[:, None], padded, padding * jnp.eye(len(b), dtype=b.dtype))
     size = jnp.max(jnp.where(active, jnp.arange(1, len(b) + 1, dtype=jnp.int32), 0))
-    return jnp.where(active, solver.factorised(padded, jnp.where(active, b, 0), size), 0)
+
+    def apply_padded(v: Array) -> Array:
+        return jnp.where(active, apply(jnp.where(active, v, 0)), padding * v)
+
+    solution = solver.factorised(padded, apply_padded, jnp.where(active, b, 0), size)
+    return jnp.where(active, solution, 0)
 
 
 def _matrix_free(system: TangentSystem, b: PyTree, solver: AbstractLinearSolver) -> PyTree:
-    manifold, inverse_diagonal = system.manifold, None
+    manifold, diagonal = system.manifold, None
     if isinstance(system.hessian, AbstractRowHessian):
         diagonal = along_rows(system.hessian.diagonal(), b)
-        inverse_diagonal = 1 / jnp.where(diagonal > 0, diagonal, _tree.unit(diagonal))
+        diagonal = jnp.where(diagonal > 0, diagonal, _tree.unit(diagonal))
 
-    def precondition(r: PyTree) -> PyTree:
-        return r if inverse_diagonal is None else manifold.project(_tree.scale(inverse_diagonal, r))
+    def rescale(v: PyTree, power: float) -> PyTree:
+        return v if diagonal is None else manifold.project(_tree.scale(diagonal**power, v))
 
-    return solver.matrix_free(system, b, manifold.dimension, precondition)
+    return solver.matrix_free(system, b, manifold.dimension, rescale)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfb import _jax, _tree
-from jaxfb._tree import Scalar
+from jaxfb._tree import Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.operators.base import AbstractDenseMatrix
@@ -34,17 +34,21 @@ def can_factorise(loss: AbstractLoss, regularizer: Any) -> bool:
 
 
 def with_best_fit(problem: Problem, start: Evaluation) -> tuple[Problem, Evaluation]:
-    """Where there is no gap, adds the minimiser of F alone, and starts there if F + R is lower."""
+    """Where there is no gap, adds the minimiser of F alone, and starts there if that suits R."""
     loss, regularizer = problem.loss, problem.regularizer
 
     def factorise(_: Any) -> tuple[BestFit, Evaluation]:
-        x, condition = _least_squares(loss)
+        x, condition, size, is_unique = _least_squares(loss)
         points = jnp.stack([start.x, x.reshape(start.x.shape)])
         images = jax.vmap(loss.image)(points)
-        old, new = jax.vmap(loss.value_at)(images) + jax.vmap(regularizer.value)(points)
-        # Rounding turns the range of A by an angle of about eps times the condition number.
-        doubt = (4 * _tree.eps(x) * condition) ** 2 * loss.value_at(jnp.zeros_like(start.image))
-        x, image = _tree.where(new < old, (points[1], images[1]), (start.x, start.image))
+        values, penalties = jax.vmap(loss.value_at)(images), jax.vmap(regularizer.value)(points)
+        old, new = values + penalties
+        eps = _tree.eps(x)
+        # Rounding moves the residual r by about eps(‖A‖‖x‖ + condition · ‖r‖) (Wedin, 1973).
+        doubt = (4 * eps * size) ** 2 / 2 + (4 * eps * condition) ** 2 * values[1]
+        # Among many fits it is R that chooses, however weak it is, unless it is lost beside F.
+        suits = (new < old) & (is_unique | (penalties[1] <= eps**0.5 * values[1]))
+        x, image = _tree.where(suits, (points[1], images[1]), (start.x, start.image))
         return BestFit(images[1], doubt), evaluate(loss, x, image)
 
     unknown = BestFit(start.image, jnp.full_like(start.value, jnp.inf))
@@ -52,8 +56,8 @@ def with_best_fit(problem: Problem, start: Evaluation) -> tuple[Problem, Evaluat
     return problem._replace(best_fit=fit), start
 
 
-def _least_squares(loss: Any) -> tuple[Array, Scalar]:
-    """The fit, and the condition number of A with balanced columns, off its kernel."""
+def _least_squares(loss: Any) -> tuple[Array, Scalar, Scalar, Flag]:
+    """The fit x; with A's columns balanced, cond(A) off its kernel, ‖A‖‖x‖, and if x is unique."""
     operator, y, weights, _ = loss.data
     A, y, eps = operator.array, y.reshape(len(y), -1), _tree.eps(y)
     if weights is not None:
@@ -62,6 +66,8 @@ def _least_squares(loss: Any) -> tuple[Array, Scalar]:
     balance = 1 / jnp.where(peaks > 0, peaks, 1)
     A = _tree.scale(balance[None, :], A)
     # LAPACK's SVD never returns from an infinity.
-    fit, _, _, values = jnp.linalg.lstsq(jnp.where(jnp.isfinite(A), A, 0), y, rcond=8 * eps)
+    fit, _, rank, values = jnp.linalg.lstsq(jnp.where(jnp.isfinite(A), A, 0), y, rcond=8 * eps)
     smallest = jnp.min(jnp.where(values > eps * values[0], values, jnp.inf))
-    return _tree.scale(balance[:, None], fit), values[0] / smallest
+    is_unique = rank == jnp.sum(peaks > 0, dtype=rank.dtype)
+    x = _tree.scale(balance[:, None], fit)
+    return x, values[0] / smallest, values[0] * _tree.norm(fit), is_unique

@@ -108,7 +108,7 @@ def _by_rounds(task: Task) -> tuple[Any, Callable[[Any, Count], Any]]:
     context, start = driver.begin(task)
 
     def advance(state: Any, k: Count) -> Any:
-        limited = context._replace(limits=Limits(0 * task.limits.tol, k))
+        limited = context._replace(limits=Limits(0 * task.limits.tol, k, jnp.array(False)))
 
         def unfinished(pair: tuple[State, State]) -> Flag:
             return driver.is_running(pair[1])

@@ -150,17 +150,17 @@ def restrict(problem: Problem, at: Evaluation, choice: Choice, sizes: tuple[int,
     assert isinstance(loss, AbstractLinearLoss)
     x, regularizer = at.x[rows], problem.regularizer.restrict(rows, at.x)
 
-    def build(size: int) -> tuple[Any, Scalar | None, Float[Array, " capacity"]]:
+    def build(size: int) -> tuple[Any, Array | None, Float[Array, " capacity"]]:
         local = loss.restrict(rows[:size])
         if not loss.is_quadratic:
-            item, factor, bend = local.data.operator, None, loss.bend(at.image)
+            item, scales, bend = local.data.operator, None, loss.bend(at.image)
             assert isinstance(item, AbstractMatrix) and bend is not None
             diagonal = item.squared_column_norms(by_row(loss.weigh(bend + _MIN_BEND)))
         else:
-            hessian, factor = cheapest(local.hessian_at(at.image), x)
+            hessian, scales = cheapest(local.hessian_at(at.image), x)
             item = multiplied_out(hessian, size)
-            diagonal = _tree.as_real(item.diagonal(), x) * (1 if factor is None else factor)
-        return item, factor, _pad(diagonal, sizes[-1])
+            diagonal = _tree.as_real(item.diagonal(), x) * (1 if scales is None else scales**2)
+        return item, None if scales is None else _pad(scales, sizes[-1]), _pad(diagonal, sizes[-1])
 
     builders = [jax.jit(functools.partial(build, size)) for size in sizes]
     blanks = [jax.eval_shape(builder)[0] for builder in builders]
@@ -171,11 +171,11 @@ def restrict(problem: Problem, at: Evaluation, choice: Choice, sizes: tuple[int,
         return (*items[:rung], item, *items[rung + 1 :]), *rest
 
     branches = [functools.partial(branch, rung) for rung in range(len(sizes))]
-    items, factor, diagonal = jax.lax.switch(choice.rung, branches)
+    items, scales, diagonal = jax.lax.switch(choice.rung, branches)
     rungs, metric = _Rungs(choice.rung, items, sizes), step_metric(regularizer, diagonal, x)
     live = along_rows(jnp.arange(sizes[-1], dtype=jnp.int32) < choice.live, x)
     if loss.is_quadratic:
-        field = QuadraticModel(x, at.gradient[rows], rungs, factor)
+        field = QuadraticModel(x, at.gradient[rows], rungs, scales)
     else:
         field = _RestrictedLoss(loss, rungs)
     return Setting(field, regularizer, metric, live=live)

@@ -30,7 +30,7 @@ class Case:
             `None` if the regularizer only promises a lower bound.
         kinks: More points, at which (ND) fails: the prox is about to change its structure.
         unitless: The fields that stay as they are when x and the other fields change units.
-        has_gap: Whether `dual_scale` is 1 at a solution, and not 0.
+        is_one_sided: Whether R resists some forces with one sign only, so `dual_scale` can be 0.
         all_precisions: Also run in float32 and under `vmap`, as the first case of a file does.
     """
 
@@ -42,7 +42,7 @@ class Case:
     margin: Callable[[Any, Any], float] | None
     kinks: Sequence[Any] = ()
     unitless: Sequence[str] = ()
-    has_gap: bool = True
+    is_one_sided: bool = False
     all_precisions: bool = False
 
     @property

@@ -43,7 +43,7 @@ def test_conjugate_matches_cvxpy_after_scaling(case):
     for seed, (manifold, _) in enumerate(landings(case, case.points[:2])):
         v = times(3, dual_point(case, seed))
         scale = call(case.regularizer, "dual_scale", v, manifold)
-        assert 0 < scale <= 1 if case.has_gap else scale == 0
+        assert 0 < scale <= 1 or (case.is_one_sided and scale == 0)
         # On the very edge of the domain, cvxpy cannot tell finite from infinite.
         inside = times(0.999 * scale, v)
         assert_close(
@@ -57,11 +57,10 @@ def test_gap_closes_at_a_subgradient(case):
         assert_close(free_part(case.regularizer, v), 0 * flat(v))
         v = along(v, -1, free_part(case.regularizer, v))
         scale = call(case.regularizer, "dual_scale", v, manifold)
-        assert_close(scale, case.has_gap)
-        if case.has_gap:
-            v = times(scale, v)
-            total = oracle.value(case, manifold.point) + call(case.regularizer, "conjugate", v)
-            assert_close(total, flat(v) @ flat(manifold.point))
+        assert_close(scale, 1)
+        v = times(scale, v)
+        total = oracle.value(case, manifold.point) + call(case.regularizer, "conjugate", v)
+        assert_close(total, flat(v) @ flat(manifold.point))
 
 
 @each_case(AbstractGauge)

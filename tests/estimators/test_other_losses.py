@@ -40,6 +40,7 @@ def one_against_the_rest(l1_ratio=1.0, fit_intercept=True):
     ],
 )
 @pytest.mark.slow_except("model0")
+@pytest.mark.exhaustive_except("model0", "model1")
 def test_several_classes_with_string_labels(model, convert, parameters):
     model.set_params(**parameters).fit(convert(X), LABELS)
     expected = one_against_the_rest(**parameters)

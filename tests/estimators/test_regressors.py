@@ -129,8 +129,8 @@ def test_running_out_of_steps_warns_and_a_warm_start_carries_on():
 @pytest.mark.slow
 def test_the_default_budget_is_enough_for_strongly_correlated_features():
     rng = np.random.default_rng(0)
-    X = 0.03 * rng.normal(size=(90, 300)) + rng.normal(size=(90, 1))
-    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=90)
+    X = 0.03 * rng.normal(size=(120, 400)) + rng.normal(size=(120, 1))
+    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=120)
     X, y = X - X.mean(axis=0), y - y.mean()
     lam = 1e-5 * oracles.lambda_max("l1", X, y)
     model = estimators.Lasso(lam / len(y)).fit(X, y)
@@ -160,3 +160,39 @@ def test_group_lasso(groups, members, weights, positive):
     )
     assert_allclose([*model.coef_, model.intercept_], [*w.value, b.value], atol=1e-5)
     assert 0 < np.count_nonzero(model.coef_) < 10
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.csr_matrix])
+def test_timestamps_raise_no_warning(convert):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 8))
+    y = X @ rng.normal(size=8) + rng.normal(size=300)
+    X[:, 0] = 1.7e12 + 3e10 * X[:, 0]
+    ours = estimators.Lasso(0.01).fit(convert(X), y)
+    scales, w = X.std(axis=0), cp.Variable(8)
+    misfit = cp.sum_squares((X - X.mean(axis=0)) / scales @ w - (y - y.mean())) / 600
+    expected = oracles.minimise(misfit + 0.01 / scales @ cp.abs(w), w)
+    assert_allclose(ours.coef_ * scales, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("value", [1.0, 0.1, 1.7e12])
+def test_a_constant_sparse_column_gets_no_coefficient(value):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(80, 6)) * (rng.random((80, 6)) < 0.4), rng.normal(size=80)
+    weights = rng.integers(3, size=80)
+    X[:, 2] = value * (weights > 0)
+    ours = estimators.Lasso(0.0).fit(sp.csr_matrix(X), y, weights)
+    theirs = linear_model.LinearRegression().fit(np.delete(X, 2, axis=1), y, weights)
+    assert_allclose(ours.coef_, np.insert(theirs.coef_, 2, 0), rtol=1e-8)
+    assert_allclose(ours.intercept_, theirs.intercept_)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", ["Lasso", "ElasticNet", "GeneralizedLinearEstimator"])
+def test_refitting_a_converged_model_takes_no_iteration(name, dtype):
+    X, y = load("diabetes")
+    model = getattr(estimators, name)(alpha=0.1, warm_start=True).fit(X.astype(dtype), y)
+    first, coef = model.n_iter_, model.coef_
+    assert model.fit(X.astype(dtype), y).n_iter_ == 0 < first
+    assert np.array_equal(model.coef_, coef)
+    assert model.set_params(alpha=0.099).fit(X.astype(dtype), y).n_iter_ > 0

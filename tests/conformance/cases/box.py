@@ -22,7 +22,7 @@ def box_case(name, lower, upper, **options):
 
 CASES = [
     box_case("closed", [-1, 0, -np.inf, 0.5, -0.2], [1, 2, np.inf, 0.5, 0.3]),
-    box_case("half-open", [-1, 0, -np.inf, 0, -2], [1, np.inf, 0, 1, -1], has_gap=False),
+    box_case("half-open", [-1, 0, -np.inf, 0, -2], [1, np.inf, 0, 1, -1], is_one_sided=True),
 ]
 
 REFUSALS = [

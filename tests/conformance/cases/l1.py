@@ -30,7 +30,7 @@ def l1_case(name, lam, points, positive=False, **options):
 CASES = [
     l1_case("weighted", WEIGHTS, POINTS, kinks=[np.array([0.5, 1, -1, 3, 0, 0])]),
     l1_case("positive", WEIGHTS + 0.1, POINTS, positive=True),
-    l1_case("half-free", WEIGHTS, POINTS[:2], positive=True, has_gap=False),
+    l1_case("half-free", WEIGHTS, POINTS[:2], positive=True, is_one_sided=True),
     l1_case(
         "complex",
         2.0,
@@ -41,7 +41,7 @@ CASES = [
 ]
 
 REFUSALS = [
-    (lambda: fb.L1(-1.0), ValueError, "`lam` must be finite and non-negative"),
+    (lambda: fb.L1(-1.0), ValueError, "`lam` must be non-negative"),
     (lambda: fb.L1([1.0, np.nan]), ValueError, "`lam`"),
     (lambda: fb.L1(1j), TypeError, "`lam` must be real"),
     (lambda: fb.L1(None), TypeError, "`lam`"),
