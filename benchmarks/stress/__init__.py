@@ -1,0 +1,1 @@
+"""Draws hostile problems, and counts wrong successes, failures and hangs."""

@@ -1,0 +1,97 @@
+"""Draws, solves and judges the problems of one family."""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxfb as fb
+from benchmarks.stress import problems, solving, verdicts
+
+PRECISIONS = ("float32", "float64")
+HANG_SECONDS = 30
+FAULTS = ("wrong objective", "wrong x", "wrong gradient", "hang")
+FAILURES = ("right, but failed", "failed")
+ROUGH = "rough gradient"
+
+
+class Case(NamedTuple):
+    """A problem, a direction in which to change it, and a cotangent for its x."""
+
+    problem: problems.Problem
+    direction: problems.Problem
+    cotangent: np.ndarray
+
+    def moved(self, t):
+        """In float64, a step `t` along the direction."""
+        problem, direction = self.problem.rounded("float64"), self.direction.rounded("float64")
+        return Case(problem.moved(t, direction), direction, self.cotangent)
+
+
+class Outcome(NamedTuple):
+    """The verdict on one problem.
+
+    Attributes:
+        is_in_range: Whether the precision must solve it. Otherwise it may fail, but not be wrong.
+        verdict: "right", one of `FAULTS` and `FAILURES`, or `ROUGH` for a gradient that misses
+            the tolerance by no more than the manual admits.
+        checked: Which of "objective", "x" and "gradient" the references could judge.
+        identified: Whether it succeeded with a verified structure.
+    """
+
+    family: str
+    precision: str
+    index: int
+    is_in_range: bool
+    verdict: str
+    checked: frozenset
+    identified: bool
+    status: str
+
+
+def case(family, precision, seed, index):
+    """A case that depends on these arguments alone, and whether it is in range."""
+    rng = np.random.default_rng([seed, zlib.crc32(f"{family.name}{precision}".encode()), index])
+    problem, is_in_range = problems.draw(rng, family, precision)
+    direction = problems.direction(rng, family, problem).rounded(precision)
+    cotangent = problems.gaussian(rng, family.size[1], family.form == "complex")
+    return Case(problem, direction, cotangent), is_in_range
+
+
+def run(family, count, seed=0):
+    """The outcomes of `count` problems in each precision."""
+    return [
+        outcome for precision in PRECISIONS for outcome in _outcomes(family, precision, count, seed)
+    ]
+
+
+def _outcomes(family, precision, count, seed):
+    cases, ranges = zip(*(case(family, precision, seed, i) for i in range(count)), strict=True)
+    answers = solving.answers(family, precision, cases)
+    for index, (one, is_in_range, answer) in enumerate(zip(cases, ranges, answers, strict=True)):
+        rng, status = np.random.default_rng([seed, index]), fb.Status(answer.status).name
+        fault, checked = verdicts.judge_point(rng, family, precision, one.problem, answer.x)
+        if status != "SUCCESS":
+            verdict = "right, but failed" if checked and not fault else "failed"
+        elif fault:
+            verdict = f"wrong {fault}"
+        elif is_in_range and "x" in checked:
+            verdict = _judge_gradient(family, precision, one, answer, checked)
+        else:
+            verdict = "right"
+        verdict = "hang" if answer.seconds > HANG_SECONDS else verdict
+        identified = bool(answer.identified) and status == "SUCCESS"
+        facts = is_in_range, verdict, frozenset(checked), identified, status
+        yield Outcome(family.name, precision, index, *facts)
+
+
+def _judge_gradient(family, precision, case, answer, checked):
+    """The verdict on a right x. Adds "gradient" to `checked` if it can be judged."""
+    error = verdicts.slope_error(family, precision, case, answer)
+    if error is None:
+        return "right"
+    checked.add("gradient")
+    if error <= verdicts.GRADIENT_TOL[precision]:
+        return "right"
+    is_known = error <= verdicts.known_slope_error(family, precision, case.problem, answer.x)
+    return ROUGH if is_known else "wrong gradient"

@@ -1,0 +1,100 @@
+"""jaxfb's answers, with default options, inside `jit` and `grad` as a user would ask for them."""
+
+import functools
+import time
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+
+import jaxfb as fb
+from benchmarks.stress.penalties import PENALTIES
+
+
+class Answer(NamedTuple):
+    """What a solve gave.
+
+    Attributes:
+        slope: The derivative of ⟨cotangent, x⟩ along the direction.
+        dimension: That of the manifold of x.
+        seconds: The time of the whole batch, once compiled.
+    """
+
+    x: np.ndarray
+    status: np.ndarray
+    identified: np.ndarray
+    steps: np.ndarray
+    dimension: np.ndarray
+    slope: np.ndarray
+    seconds: float = 0.0
+
+
+def answers(family, precision, cases):
+    """An answer for each case."""
+    size, found = family.batch or 1, []
+    for start in range(0, len(cases), size):
+        chosen = cases[start : start + size]
+        padded = [*chosen, *chosen[-1:] * (size - len(chosen))]
+        batch = jax.tree.map(lambda *leaves: _rounded(np.stack(leaves), precision), *padded)
+        with jax.enable_x64(precision == "float64"):
+            program = _program(family).lower(*batch).compile()
+            began = time.perf_counter()
+            result = jax.device_get(program(*batch))
+        seconds = time.perf_counter() - began
+        found += [Answer(*(field[i] for field in result), seconds) for i in range(len(chosen))]
+    return found
+
+
+def _rounded(values, precision):
+    return values.astype(np.result_type(precision, 1j) if np.iscomplexobj(values) else precision)
+
+
+@functools.cache
+def _program(family):
+    def one(problem, direction, cotangent):
+        def projection(t):
+            solution = _solve(family, problem.moved(t, direction))
+            x = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(solution.x)])
+            facts = solution.status.code, solution.identified, solution.num_steps
+            return jnp.vdot(cotangent, x).real, (x, *facts, solution.manifold.dimension)
+
+        slope, results = jax.grad(projection, has_aux=True)(0.0)
+        return *results, slope
+
+    def alone(*batch):
+        return jax.tree.map(lambda v: v[None], one(*jax.tree.map(lambda v: v[0], batch)))
+
+    return jax.jit(alone if family.batch is None else jax.vmap(one))
+
+
+def _solve(family, problem):
+    n, x0 = family.size[1], None
+    if family.loss == "smooth":
+        x0 = jnp.zeros(n, problem.A.dtype)
+        x0 = tuple(jnp.split(x0, 2)) if family.penalty == "separable" else x0
+    regularizer = PENALTIES[family.penalty].build(problem.lam, problem.unit, n)
+    return fb.solve(_loss(family, problem), regularizer, x0=x0, throw=False)
+
+
+def _loss(family, problem):
+    A, y = problem.A, problem.y
+    if family.form == "sparse":
+        A = BCOO((A[family.pattern], np.argwhere(family.pattern)), shape=A.shape)
+    if family.form == "function":
+        A = functools.partial(jnp.matmul, problem.A)
+    return {
+        "squares": lambda: fb.LeastSquares(A, y, shape=family.shape),
+        "weighted squares": lambda: fb.LeastSquares(
+            A, y, weights=problem.weights, shape=family.shape
+        ),
+        "logistic": lambda: fb.Logistic(A, y, shape=family.shape),
+        "huber": lambda: fb.Huber(A, y, problem.delta, shape=family.shape),
+        "smooth": lambda: fb.Smooth(_squares, (A, y)),
+    }[family.loss]()
+
+
+def _squares(x, data):
+    A, y = data
+    return jnp.sum((A @ jnp.concatenate(jax.tree.leaves(x)) - y) ** 2) / 2

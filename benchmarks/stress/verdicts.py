@@ -1,0 +1,103 @@
+"""Judges an answer: its objective and x against cvxpy, and its gradient by finite differences."""
+
+import numpy as np
+
+from benchmarks.stress import problems, solving
+from benchmarks.stress.penalties import CURVED, TIED
+from benchmarks.stress.reference import ROUNDING, Reference
+
+OBJECTIVE_TOL = {"float32": 1e-4, "float64": 1e-8}
+# cvxpy and finite differences are what limit these two in float64.
+X_TOL = {"float32": 1e-3, "float64": 1e-4}
+GRADIENT_TOL = {"float32": 1e-3, "float64": 1e-4}
+# A relative change of the data that each precision resolves with ease.
+RESOLVED = {"float32": 1e-4, "float64": 1e-7}
+# The step of the finite differences, which are taken in float64.
+STEP = RESOLVED["float64"]
+
+
+def judge_point(rng, family, precision, problem, x):
+    """What is wrong with x, if anything; and what could be checked: "objective", "x" or less."""
+    if not np.isfinite(x).all():
+        return "objective", {"objective"}
+    eps, reference = np.finfo(precision).eps.item(), Reference(family, problem)
+    z = x.astype(reference.A.dtype) / problem.unit.item()
+    if reference.violation(z) > ROUNDING * eps * np.abs(z).sum():
+        return "objective", {"objective"}
+    objective = reference.objective(z)
+    size = max(objective, reference.rounding(z, eps), 1e-30)
+    best = reference.minimiser(size)
+    # An optimum of 0 has no relative accuracy, so a fit to within the tolerance of y will do.
+    is_exact_fit = objective <= OBJECTIVE_TOL[precision] ** 2 * reference.objective(0 * z)
+    excused = reference.misfit(z) if is_exact_fit else 0
+    rivals = [*reference.fits(), *([] if best is None else [best])]
+    for rival in rivals:
+        # cvxpy may leave the feasible set by a little, which gains as much as an error in z.
+        error = eps + reference.violation(rival) / max(np.abs(rival).max(), eps)
+        slack = reference.rounding(z, eps) + reference.rounding(rival, error) + excused
+        if objective > (1 + OBJECTIVE_TOL[precision]) * reference.objective(rival) + slack:
+            return "objective", {"objective"}
+    if best is None:
+        return None, set()
+
+    # Where x is 0, its size is that of a step from there.
+    scale = max(
+        np.linalg.norm(best), np.linalg.norm(reference.y) / (np.linalg.norm(reference.A) or 1)
+    )
+    distance = np.linalg.norm(z - best)
+    if distance <= X_TOL[precision] * scale:
+        return None, {"objective", "x"}
+    is_beaten = reference.objective(best) < objective
+    if is_beaten and _uncertainty(rng, family, precision, problem, best, size) < distance / 10:
+        return "x", {"objective", "x"}
+    return None, {"objective"}
+
+
+def _uncertainty(rng, family, precision, problem, best, size):
+    """How far the minimiser moves with errors in the data and in its optimality condition.
+
+    It is large if the solution is not unique, or if the precision or cvxpy cannot resolve it.
+    """
+    error, distances = max(ROUNDING * np.finfo(precision).eps.item(), 1e-9), []
+    for _ in range(3):
+        moved = problem.rounded("float64").moved(error, problems.direction(rng, family, problem))
+        reference = Reference(family, moved)
+        noise = problems.gaussian(rng, best.shape, np.iscomplexobj(best))
+        force = reference.force_scale(best) + size / max(np.abs(best).max(), 1)
+        other = reference.minimiser(size, error * force * noise)
+        distances.append(np.inf if other is None else np.linalg.norm(other - best))
+    return max(distances)
+
+
+def slope_error(family, precision, case, answer):
+    """The relative error of `answer.slope`; `None` if the precision resolves no derivative."""
+    far, eps = RESOLVED[precision], ROUNDING * np.finfo(precision).eps.item()
+    steps = sorted({0, STEP, -STEP, far, -far})
+    found = solving.answers(family, "float64", [case.moved(t) for t in steps])
+    if any(other.status != 0 or other.dimension != found[0].dimension for other in found):
+        return None
+    x, tol = {t: other.x for t, other in zip(steps, found, strict=True)}, GRADIENT_TOL[precision]
+    derivative = (x[STEP] - x[-STEP]) / (2 * STEP)
+    size = np.linalg.norm(derivative)
+
+    def change(t):
+        """That of the derivative over a step `t`."""
+        return np.linalg.norm(x[t] - 2 * x[0] + x[-t]) / t
+
+    # Neither the step of the differences nor the rounding of the data may move x or its derivative.
+    # The worst direction moves them about √n times as far as a random one.
+    worst = eps * len(derivative) ** 0.5
+    is_steady = max(change(STEP), change(far) * worst / far) <= tol * size
+    if not (is_steady and worst * size <= tol * np.linalg.norm(x[0])):
+        return None
+    # The cotangent has entries of size 1, so the slope is typically as large as the derivative.
+    error = abs(answer.slope - np.vdot(case.cotangent, derivative).real)
+    return error / size if error else 0.0
+
+
+def known_slope_error(family, precision, problem, x):
+    """The relative error that the manual admits to on curved manifolds and those with ties."""
+    eps, reference = ROUNDING * np.finfo(precision).eps.item(), Reference(family, problem)
+    if family.penalty in CURVED or family.form == "complex":
+        return eps * reference.curved_condition(x.astype(reference.A.dtype) / problem.unit.item())
+    return eps * reference.column_spread() ** 2 if family.penalty in TIED else 0
