@@ -14,6 +14,8 @@ from benchmarks.stress.families import FAMILIES
 from benchmarks.stress.runs import FAILURES, FAULTS, PRECISIONS, ROUGH, run
 
 TOTAL, MAX_FAILURES = 10_000, 0.003
+# In a slice of a few hundred problems, fewer failures than this say nothing of the rate.
+FEW = 3
 
 
 def table(outcomes):
@@ -60,7 +62,7 @@ def main():
     print(table(outcomes))
     failed = [outcome.verdict in FAILURES for outcome in outcomes if outcome.is_in_range]
     has_fault = any(outcome.verdict in FAULTS for outcome in outcomes)
-    sys.exit(has_fault or sum(failed) >= MAX_FAILURES * len(failed))
+    sys.exit(has_fault or sum(failed) >= max(MAX_FAILURES * len(failed), FEW))
 
 
 if __name__ == "__main__":
