@@ -136,7 +136,7 @@ def raise_on_failure(result: Any, status: Status) -> Any:
     messages = [f"{name}: {advice} (`throw=False` reports this in `status` instead.)"
                 for name, advice in _ADVICE.items()]  # fmt: skip
     if not _jax.is_concrete(status):
-        return eqx.branched_error_if(result, status.code != 0, status.code, messages)
+        return _jax.error_if(result, status.code != 0, status.code, messages)
     worst = np.asarray(status.code).max()
     if worst != 0:
         raise SolveError(messages[worst])

@@ -34,3 +34,11 @@ def test_a_traced_program_keeps_no_array_that_was_closed_over():
         assert jax.jit(scaled)(jnp.arange(3.0)).tolist() == [0, 1, 2]
     assert scaled(np.full(3, 5.0)).tolist() == [5, 5, 5]
     assert programs[0] == programs[1]
+
+
+def test_a_check_that_may_raise_leaks_no_tracer():
+    def checked(x):
+        return _jax.error_if(x, x[0] < 0, 0, ["negative"])
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(checked, jnp.ones(7)).shape == (7,)

@@ -11,6 +11,7 @@ from jaxfb._jax.control_flow import (
     smallest_fit,
     when,
 )
+from jaxfb._jax.errors import error_if
 from jaxfb._jax.filters import join_arrays, jvp, split_arrays, stop_gradient
 from jaxfb._jax.jaxprs import Program, closure_convert, trace
 from jaxfb._jax.kernels import in_one_piece, kernel
@@ -27,6 +28,7 @@ __all__ = [
     "copy_to_device",
     "cores",
     "cpu_is_default",
+    "error_if",
     "gather_chunks",
     "in_one_piece",
     "is_concrete",
