@@ -13,7 +13,6 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._status import Status
 from jaxfb._tree import Scalar
 from jaxfb.solvers import driver
 from jaxfb.solvers.driver import State, Task
@@ -62,15 +61,13 @@ def _serve(size: int, axes: list[int | None], arrays: list[Any], skeleton: Any) 
         # Members that have taken as many steps tend to need as many more.
         rank = jnp.where(chosen, -states.progress.steps.astype(jnp.float32), -jnp.inf)
         lanes = jax.lax.top_k(rank, width)[1]
-        members = _take(states, lanes)
-        idle = members._replace(
-            status=jnp.where(chosen[lanes], members.status, Status.SUCCESS.code)
-        )
+        targets = jnp.where(chosen[lanes], lanes, size)
+        # Spare lanes repeat the first. A member that only waited would still set the static sizes.
+        lanes = jnp.where(chosen[lanes], lanes, lanes[0])
         leaves = [
             v if axis is None else v[lanes] for v, axis in zip(context, context_axes, strict=True)
         ]
-        served = jax.vmap(one_round, (context_axes, 0))(leaves, idle)
-        targets = jnp.where(chosen[lanes], lanes, size)
+        served = jax.vmap(one_round, (context_axes, 0))(leaves, _take(states, lanes))
         return jax.tree.map(lambda v, new: v.at[targets].set(new, mode="drop"), states, served)
 
     if size > 0:
