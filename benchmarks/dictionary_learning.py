@@ -20,8 +20,8 @@ import jaxfb as fb
 
 SIDE, ATOMS = 8, 256
 TOL = 1e-3
-# float32 cannot tell a support from the exact one if a change in y of this relative size makes
-# it the exact one.
+# float32 cannot tell a support from the exact one if a change in the data of this relative size
+# makes it the exact one.
 TIE = 8 * np.finfo(np.float32).eps
 
 
@@ -52,18 +52,24 @@ def reconstruction_error(dictionary, signals, lam):
 value_and_gradient = jax.jit(jax.value_and_grad(reconstruction_error, has_aux=True))
 
 
-def on_support(dictionary, y, lam, signs):
-    """One signal's gradient if its code has these signs, and how far y is from giving them."""
-    support = signs != 0
+def on_support(dictionary, y, lam, code):
+    """One signal's gradient if its code has the signs of `code`, and how far y is from giving them.
+
+    Dependent atoms leave a choice of codes, of which it takes the nearest to `code`.
+    """
+    signs, support = np.sign(code), code != 0
     atoms = dictionary[:, support]
     inverse = np.linalg.pinv(atoms)
     x, w = np.zeros((2, len(signs)))
     w[support] = -lam * inverse @ (signs[support] @ inverse)
-    x[support] = inverse @ y + w[support]
+    x[support] = code[support] + inverse @ (y - dictionary @ code) + w[support]
     residual = dictionary @ x - y
     too_strong = (np.abs(residual @ dictionary) - lam).max()
     wrong_sign = (-(signs * x)[support] / np.linalg.norm(inverse, axis=1)).max(initial=0)
-    violation = max(too_strong, wrong_sign) if support.sum() <= len(y) else np.inf
+    # Dependent atoms can all be in use only if R is flat along their dependence, whatever y is.
+    slope = np.linalg.norm(signs[support] - inverse @ (atoms @ signs[support]))
+    is_flat = slope <= TIE * np.linalg.norm(signs)
+    violation = max(too_strong, wrong_sign) if is_flat else np.inf
     return np.outer(residual - dictionary @ w, x) - np.outer(residual, w), violation
 
 
@@ -74,12 +80,12 @@ def exact_gradient(dictionary, signals, lam, codes):
     """
     dictionary, total, ties = np.asarray(dictionary, float), 0, 0
     for y, code in zip(signals.astype(float), np.asarray(codes, float), strict=True):
-        gradient, violation = on_support(dictionary, y, lam, np.sign(code))
+        gradient, violation = on_support(dictionary, y, lam, code)
         if violation > TIE * np.linalg.norm(y):
             # LARS stops at an absolute tolerance, so λ is scaled to 1.
             exact = lars_path(dictionary, y * len(y) / lam, alpha_min=1, method="lasso")[2][:, -1]
-            signs = np.sign(exact) * (np.abs(exact) > 1e-12 * np.abs(exact).max())
-            gradient, _ = on_support(dictionary, y, lam, signs)
+            exact *= np.abs(exact) > 1e-12 * np.abs(exact).max()
+            gradient, _ = on_support(dictionary, y, lam, exact)
         else:
             ties += violation > 1e-12 * np.linalg.norm(y)
         total += gradient

@@ -170,3 +170,46 @@ def test_the_gradient_of_a_sparse_coding_layer_in_float32(lam):
         for step in dictionary_learning.train(lam, steps=1):
             assert step.failed == step.unidentified == 0
             assert step.error <= 1e-3
+
+
+@pytest.mark.slow
+def test_the_float32_gradient_on_an_ill_conditioned_support():
+    """The residual is ordinary, but the gradient depends on its part along a weak direction."""
+    rng, lam = np.random.default_rng(0), 0.01
+    with jax.enable_x64(False):
+        for _ in range(20):
+            left, right = (np.linalg.qr(rng.normal(size=(12, 12)))[0] for _ in range(2))
+            A = (left * np.r_[np.ones(11), 1 / 300]) @ right
+            # Each column is scaled until its correlation with the residual is ±λ.
+            residual = lam * left @ rng.uniform(0.5, 1, 12)
+            A, signs = A * lam / np.abs(residual @ A), -np.sign(residual @ A)
+            x = signs * rng.uniform(0.5, 1, 12) / np.linalg.norm(A, axis=0)
+            A, y = A.astype(np.float32), (A @ x - residual).astype(np.float32)
+            (_, code), found = dictionary_learning.value_and_gradient(A, y[None], lam)
+            exact, violation = dictionary_learning.on_support(A.astype(float), y, lam, x)
+            assert violation < 1e-10 and code.identified
+            assert distance(found, exact) <= 1e-3
+
+
+@pytest.mark.slow
+def test_the_float32_gradient_with_a_curved_regularizer_at_a_small_lambda():
+    """With more nonzeros than samples, only R holds x in place along the kernel of A."""
+    rng = np.random.default_rng(0)
+    A, y, cotangent = (rng.normal(size=size).astype(np.float32) for size in [(8, 12), 8, 12])
+
+    @jax.jit
+    def with_gradient(A, y, lam):
+        regularizer = fb.ElasticNet(lam / 8, lam)
+        x, pull_back = jax.vjp(lambda A: fb.solve(fb.LeastSquares(A, y), regularizer).x, A)
+        return x, *pull_back(cotangent)
+
+    for lam in np.float32([1e-3, 1e-4, 1e-5]):
+        with jax.enable_x64(False):
+            x, found = jax.device_get(with_gradient(A, y, lam))
+        columns, signs = A.astype(float)[:, x != 0], np.sign(x[x != 0])
+        hessian = columns.T @ columns + float(lam) * np.eye(len(signs))
+        exact_x = np.linalg.solve(hessian, y @ columns - float(lam) / 8 * signs)
+        w = np.linalg.solve(hessian, cotangent[x != 0])
+        exact = np.outer(y - columns @ exact_x, w) - np.outer(columns @ w, exact_x)
+        assert len(signs) > len(y) and distance(x[x != 0], exact_x) <= 1e-3
+        assert distance(found[:, x != 0], exact) <= 1e-3

@@ -11,7 +11,7 @@ import sys
 from tqdm import tqdm
 
 from benchmarks.stress.families import FAMILIES
-from benchmarks.stress.runs import FAILURES, FAULTS, PRECISIONS, ROUGH, run
+from benchmarks.stress.runs import FAILURES, FAULTS, PRECISIONS, run
 
 TOTAL, MAX_FAILURES = 10_000, 0.003
 # In a slice of a few hundred problems, fewer failures than this say nothing of the rate.
@@ -20,7 +20,7 @@ FEW = 3
 
 def table(outcomes):
     """Counts by precision, for the problems in range and for those beyond it."""
-    checks, verdicts = ("objective", "x", "gradient"), (*FAULTS, *FAILURES, ROUGH)
+    checks, verdicts = ("objective", "x", "gradient"), (*FAULTS, *FAILURES)
     rows = {
         "problems": lambda outcome: True,
         "identified": lambda outcome: outcome.identified,

@@ -60,12 +60,8 @@ def _trend(z):
 
 # Those with no λ.
 UNWEIGHTED = {"box", "half-open box", "l1 ball", "simplex", "zero"}
-# Those that are not polyhedral for a real x.
-CURVED = {"group", "weighted group", "sparse group", "elastic net", "nuclear"}
 # The manual asks for float64 with these.
 TRENDS = {"dense trend", "banded trend"}
-# The polyhedral ones whose manifolds tie entries together.
-TIED = {"linf", "tv", "image tv", "fused", "l1 ball", "simplex", "separable", *TRENDS}
 
 PENALTIES = {
     "l1": _norm("l1", fb.L1),

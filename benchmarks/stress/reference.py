@@ -37,16 +37,6 @@ class Reference:
         self.z.value = z.reshape(self.z.shape)
         return self.misfit(z) + self.lam * self.penalty.value
 
-    def curved_condition(self, z):
-        """About the condition number of the Newton system, where R has curvature λ/‖z‖."""
-        values = np.linalg.svd(self.A, compute_uv=False)
-        least = values[-1] if len(values) == len(z) else 0
-        return values[0] ** 2 / max(least**2 + self.lam / (np.linalg.norm(z) or 1), 1e-300)
-
-    def column_spread(self):
-        norms = np.linalg.norm(self.A, axis=0)
-        return norms.max() / np.median(norms)
-
     def violation(self, z):
         self.z.value = z.reshape(self.z.shape)
         return max((np.max(constraint.violation()) for constraint in self.constraints), default=0)

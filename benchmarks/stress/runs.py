@@ -12,7 +12,6 @@ PRECISIONS = ("float32", "float64")
 HANG_SECONDS = 30
 FAULTS = ("wrong objective", "wrong x", "wrong gradient", "hang")
 FAILURES = ("right, but failed", "failed")
-ROUGH = "rough gradient"
 
 
 class Case(NamedTuple):
@@ -33,8 +32,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         is_in_range: Whether the precision must solve it. Otherwise it may fail, but not be wrong.
-        verdict: "right", one of `FAULTS` and `FAILURES`, or `ROUGH` for a gradient that misses
-            the tolerance by no more than the manual admits.
+        verdict: "right", or one of `FAULTS` and `FAILURES`.
         checked: Which of "objective", "x" and "gradient" the references could judge.
         identified: Whether it succeeded with a verified structure.
     """
@@ -60,15 +58,13 @@ def case(family, precision, seed, index):
 
 def run(family, count, seed=0):
     """The outcomes of `count` problems in each precision."""
-    return [
-        outcome for precision in PRECISIONS for outcome in _outcomes(family, precision, count, seed)
-    ]
+    return [o for precision in PRECISIONS for o in outcomes(family, precision, range(count), seed)]
 
 
-def _outcomes(family, precision, count, seed):
-    cases, ranges = zip(*(case(family, precision, seed, i) for i in range(count)), strict=True)
+def outcomes(family, precision, indices, seed=0):
+    cases, ranges = zip(*(case(family, precision, seed, i) for i in indices), strict=True)
     answers = solving.answers(family, precision, cases)
-    for index, (one, is_in_range, answer) in enumerate(zip(cases, ranges, answers, strict=True)):
+    for index, one, is_in_range, answer in zip(indices, cases, ranges, answers, strict=True):
         rng, status = np.random.default_rng([seed, index]), fb.Status(answer.status).name
         fault, checked = verdicts.judge_point(rng, family, precision, one.problem, answer.x)
         if status != "SUCCESS":
@@ -91,7 +87,4 @@ def _judge_gradient(family, precision, case, answer, checked):
     if error is None:
         return "right"
     checked.add("gradient")
-    if error <= verdicts.GRADIENT_TOL[precision]:
-        return "right"
-    is_known = error <= verdicts.known_slope_error(family, precision, case.problem, answer.x)
-    return ROUGH if is_known else "wrong gradient"
+    return "right" if error <= verdicts.GRADIENT_TOL[precision] else "wrong gradient"

@@ -3,7 +3,6 @@
 import numpy as np
 
 from benchmarks.stress import problems, solving
-from benchmarks.stress.penalties import CURVED, TIED
 from benchmarks.stress.reference import ROUNDING, Reference
 
 OBJECTIVE_TOL = {"float32": 1e-4, "float64": 1e-8}
@@ -93,11 +92,3 @@ def slope_error(family, precision, case, answer):
     # The cotangent has entries of size 1, so the slope is typically as large as the derivative.
     error = abs(answer.slope - np.vdot(case.cotangent, derivative).real)
     return error / size if error else 0.0
-
-
-def known_slope_error(family, precision, problem, x):
-    """The relative error that the manual admits to on curved manifolds and those with ties."""
-    eps, reference = ROUNDING * np.finfo(precision).eps.item(), Reference(family, problem)
-    if family.penalty in CURVED or family.form == "complex":
-        return eps * reference.curved_condition(x.astype(reference.A.dtype) / problem.unit.item())
-    return eps * reference.column_spread() ** 2 if family.penalty in TIED else 0

@@ -1,12 +1,13 @@
-"""Solves with I − ∂T/∂x, the matrix in the derivative of a fixed point x = T(x).
+"""Solves with I − ∂T/∂z, the matrix in the derivative of a fixed point z = T(z).
 
-For T(x) = prox_γR(x − γ∇F(x)) it is I − WP(I − γ∇²F), where P projects on the tangent space and
-W = (I + U)⁻¹ is the prox's Jacobian there. Multiplying its tangent rows by (I + U)/γ leaves the
-symmetric matrix K of Newton's method, so a derivative costs about one Newton step.
+On a manifold z = (x, θ), and T(z) = (prox_γR(x − γAᴴθ), θ(Ax)). The prox's Jacobian is
+(I + U)⁻¹P, where P projects on the tangent space. Multiplying the tangent rows by (I + U)/γ and
+eliminating θ leaves the symmetric matrix K of Newton's method, so a derivative costs about as much
+as a Newton step or two.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,31 +15,62 @@ import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _tree
+from jaxfb._krylov import LinearMap
 from jaxfb._tree import Flag, Scalar
+from jaxfb.derivatives.factors import HessianFactors
+from jaxfb.solvers.inertia import Count
 from jaxfb.solvers.linear_solvers import LeastNorm
-from jaxfb.solvers.tangent_system import MAX_FACTORISED, TangentSystem, solve_system
+from jaxfb.solvers.tangent_system import (
+    CHEAP_DIMENSION,
+    MAX_FACTORISED,
+    TangentSystem,
+    solve_system,
+)
 
 Vector = Float[Array, " n"]
+# A change of x and one of θ.
+Pair = tuple[PyTree, PyTree]
 
 _MAX_REFINEMENTS = 6
+# The corrections of a refinement that converges need not shrink at every step.
+_MAX_GROWTH = 4
 
 
-def solve_on_manifold(system: TangentSystem, regularizer: Any, gamma: Scalar, b: PyTree) -> PyTree:
+class Linearisation(NamedTuple):
+    """What ∂T/∂z is made of."""
+
+    system: TangentSystem
+    factors: HessianFactors
+    regularizer: Any
+    gamma: Scalar
+
+
+class _Refinement(NamedTuple):
+    x: PyTree
+    image: PyTree
+    residual: PyTree
+    change: Scalar
+    is_rough: Flag
+    steps: Count
+
+
+def solve_on_manifold(at: Linearisation, b: Pair) -> Pair:
+    image, middle, adjoint = at.factors
+    along = at.system.manifold.project(b[0])
     # A normal part arises where the parameters move the manifold, as a box's bounds do.
-    project = system.manifold.project
-    along = project(b)
-    normal = _tree.sub(b, along)
-    force = _tree.sub(_undo_prox(system, gamma, along), project(system.hessian(normal)))
-    return _tree.add(normal, _refined_solve(system, regularizer, force))
+    normal = _tree.sub(b[0], along)
+    theta = _tree.add(b[1], middle(image(normal)))
+    x, theta = _refined_solve(at, lambda v: middle(image(v)), adjoint, _undo_prox(at, along), theta)
+    return _tree.add(normal, x), theta
 
 
-def solve_transposed_on_manifold(
-    system: TangentSystem, regularizer: Any, gamma: Scalar, b: PyTree
-) -> PyTree:
-    project = system.manifold.project
-    w = _refined_solve(system, regularizer, project(b))
-    rest = _tree.sub(b, system.hessian(w))
-    return _tree.add(_tree.sub(rest, project(rest)), _undo_prox(system, gamma, w))
+def solve_transposed_on_manifold(at: Linearisation, b: Pair) -> Pair:
+    (image, middle, adjoint), project = at.factors, at.system.manifold.project
+    w, u = _refined_solve(
+        at, image, lambda u: adjoint(middle(u)), project(b[0]), _tree.scale(-1, b[1])
+    )
+    rest = _tree.sub(b[0], adjoint(middle(u)))
+    return _tree.add(_tree.sub(rest, project(rest)), _undo_prox(at, w)), _tree.scale(-1, u)
 
 
 def solve_by_jacobian(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
@@ -56,30 +88,43 @@ def solve_by_jacobian(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
     return jnp.where(found.result == lx.RESULTS.successful, unit * found.value, jnp.nan)
 
 
-def _refined_solve(system: TangentSystem, regularizer: Any, b: PyTree) -> PyTree:
-    """K⁺b by iterative refinement, with residuals from products with A (Björck, 1987).
+def _refined_solve(
+    at: Linearisation, push: LinearMap, pull: LinearMap, force: PyTree, offset: PyTree
+) -> Pair:
+    """The tangent x and u = `offset` + push(x) with Ux/γ + P pull(u) = `force`; ∇²F = pull ∘ push.
 
-    Factorising K loses twice the digits that A's condition number does. This wins half back.
+    Factorising K loses twice the digits that A's condition number does. Iterative refinement of x
+    and u together wins them back (Björck, 1967): u is corrected, and never recomputed from x.
     """
-    rtol = _tree.eps(b) ** 0.6
+    system, rtol = at.system, _tree.eps(force) ** 0.6
+    solver = LeastNorm(is_gram=at.regularizer.is_polyhedral(system.manifold.point))
+    is_cheap = system.manifold.dimension <= CHEAP_DIMENSION
 
-    def refine(state: tuple[PyTree, PyTree, Scalar, Array]) -> tuple[PyTree, PyTree, Scalar, Array]:
-        x, residual, last_change, count = state
-        correction = solve_system(system, regularizer, residual, LeastNorm())
-        change = _tree.norm(correction)
-        is_converging = (count == 0) | (change < last_change)
-        x = _tree.where(is_converging, _tree.add(x, correction), x)
-        return x, _tree.sub(b, system(x)), jnp.where(is_converging, change, 0), count + 1
+    def residual_at(x: PyTree, u: PyTree) -> PyTree:
+        return system.manifold.project(_tree.sub(force, _tree.add(system.curvature(x), pull(u))))
 
-    def unfinished(state: tuple[PyTree, PyTree, Scalar, Array]) -> Flag:
-        x, residual, change, count = state
-        is_rough = (_tree.norm(residual) > rtol * _tree.norm(b)) & (change > rtol * _tree.norm(x))
-        return (count == 0) | (is_rough & (count <= _MAX_REFINEMENTS))
+    def refine(last: _Refinement) -> _Refinement:
+        correction = solve_system(system, at.regularizer, last.residual, solver)
+        change, pushed = _tree.norm(correction), push(correction)
+        limit = jnp.minimum(_MAX_GROWTH * last.change, _tree.norm(last.x))
+        is_converging = (last.steps == 0) | (change < limit)
+        corrected = _tree.add(last.x, correction), _tree.add(last.image, pushed)
+        x, u = _tree.where(is_converging, corrected, (last.x, last.image))
+        residual = residual_at(x, u)
+        has_moved = change > rtol * _tree.norm(x)
+        has_moved |= _tree.norm(pushed) > rtol * (_tree.norm(u) + _tree.norm(offset))
+        # A small residual can hide an error along a weak direction. Only another solve shows it.
+        is_in_doubt = is_cheap | (_tree.norm(residual) > rtol * _tree.norm(b))
+        is_rough = is_converging & has_moved & is_in_doubt
+        return _Refinement(x, u, residual, change, is_rough, last.steps + 1)
 
-    start = _tree.zeros_like(b), b, _tree.as_real(0, b), jnp.int32(0)
-    return jax.lax.while_loop(unfinished, refine, start)[0]
+    zero = _tree.zeros_like(force)
+    b = system.manifold.project(_tree.sub(force, pull(offset)))
+    start = _Refinement(zero, offset, b, _tree.as_real(0, b), jnp.array(True), jnp.int32(0))
+    end = jax.lax.while_loop(lambda s: s.is_rough & (s.steps <= _MAX_REFINEMENTS), refine, start)
+    return end.x, end.image
 
 
-def _undo_prox(system: TangentSystem, gamma: Scalar, v: PyTree) -> PyTree:
+def _undo_prox(at: Linearisation, v: PyTree) -> PyTree:
     """(I + U)v/γ."""
-    return _tree.add_scaled(system.curvature(v), 1 / gamma, v)
+    return _tree.add_scaled(at.system.curvature(v), 1 / at.gamma, v)

@@ -11,9 +11,9 @@ from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._tree import Flag, Scalar
-from jaxfb.derivatives import fixed_point
+from jaxfb.derivatives import factors, fixed_point
 from jaxfb.derivatives.failure import finite_part, spoil
-from jaxfb.derivatives.fixed_point import Vector
+from jaxfb.derivatives.fixed_point import Linearisation, Pair, Vector
 from jaxfb.solvers.backward import penalty, structure_of
 from jaxfb.solvers.driver import Task
 from jaxfb.solvers.solution import Solution
@@ -46,15 +46,26 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, run: Run) -> tuple[Any, 
         manifold = _tree.where(sound, manifold, structure_of(regularizer, harmless))
         manifold = _jax.stop_gradient(finite_part(manifold, sound))
 
-    def forward_backward(loss: Any, regularizer: Any, x: PyTree) -> PyTree:
-        z = finite_part(_tree.add_scaled(x, -step, loss.gradient_at(loss.image(x))))
-        if manifold is None:
-            return regularizer.prox(z, step)
-        return regularizer.prox_on(manifold, z, step)
+    # Without a manifold nothing is factorised, and x is the only unknown.
+    theta = None if manifold is None else finite_part(factors.dual_of(loss, x))
+    if manifold is not None and not regularizer.is_polyhedral(x):
+        # Along the kernel of A only R is curved, so an error in θ counts against λ.
+        theta = factors.without_rounding(loss, manifold, theta)
 
-    _, push = _jax.jvp(forward_backward, (loss, regularizer, x), (*moved, _nones(x)))
-    _, jacobian = jax.linearize(functools.partial(forward_backward, loss, regularizer), x)
-    dx = _solve(jacobian, _jax.stop_gradient((loss, regularizer, x)), manifold, step, push, sound)
+    def forward_backward(loss: Any, regularizer: Any, unknowns: Pair) -> Pair:
+        x, theta = unknowns
+        if manifold is None:
+            z = _tree.add_scaled(x, -step, loss.gradient_at(loss.image(x)))
+            return regularizer.prox(finite_part(z), step), None
+        z = _tree.add_scaled(x, -step, factors.gradient_of(loss, theta))
+        new_theta = finite_part(factors.dual_of(loss, x))
+        return regularizer.prox_on(manifold, finite_part(z), step), new_theta
+
+    unknowns = x, theta
+    _, push = _jax.jvp(forward_backward, (loss, regularizer, unknowns), (*moved, _nones(unknowns)))
+    _, jacobian = jax.linearize(functools.partial(forward_backward, loss, regularizer), unknowns)
+    fixed = _jax.stop_gradient((loss, regularizer, unknowns))
+    dx, _ = _solve(jacobian, fixed, manifold, step, push, sound)
     _, d_objective = _jax.jvp(objective, (loss, regularizer, x), (*moved, dx))
 
     tangent = dataclasses.replace(
@@ -68,27 +79,29 @@ def objective(loss: Any, regularizer: Any, x: PyTree) -> Scalar:
 
 
 def _solve(
-    jacobian: Callable[[PyTree], PyTree],
-    fixed: tuple[Any, Any, PyTree],
+    jacobian: Callable[[Pair], Pair],
+    fixed: tuple[Any, Any, Pair],
     manifold: Any,
     gamma: Scalar,
-    b: PyTree,
+    b: Pair,
     sound: Flag,
-) -> PyTree:
+) -> Pair:
     """(I − jacobian)⁺b, as a linear solve that JAX can transpose and differentiate again."""
-    loss, regularizer, x = fixed
+    loss, regularizer, unknowns = fixed
 
     def apply(v: Vector) -> Vector:
-        return v - _tree.to_real(jacobian(_tree.from_real(x, v)))
+        return v - _tree.to_real(jacobian(_tree.from_real(unknowns, v)))
 
-    def solver(on_manifold: Callable[..., PyTree]) -> Callable[[Any, Vector], Vector]:
+    def solver(on_manifold: Callable[..., Pair]) -> Callable[[Any, Vector], Vector]:
         def solve(apply: Any, v: Vector) -> Vector:
             v = _tree.where(sound, v, 0.0)
             if manifold is None:
                 return _tree.where(sound, fixed_point.solve_by_jacobian(apply, v), 0.0)
-            image = loss.image(x)
-            system = TangentSystem(loss.hessian_at(image), manifold, loss.gradient_at(image))
-            found = on_manifold(system, regularizer, gamma, _tree.from_real(x, v))
+            x, theta = unknowns
+            hessian, gradient = loss.hessian_at(loss.image(x)), factors.gradient_of(loss, theta)
+            system = TangentSystem(hessian, manifold, gradient)
+            at = Linearisation(system, factors.hessian_factors(loss, x), regularizer, gamma)
+            found = on_manifold(at, _tree.from_real(unknowns, v))
             return _tree.where(sound, _tree.to_real(found), 0.0)
 
         return solve
@@ -99,7 +112,7 @@ def _solve(
         solver(fixed_point.solve_on_manifold),
         solver(fixed_point.solve_transposed_on_manifold),
     )
-    return _tree.from_real(x, flat)
+    return _tree.from_real(unknowns, flat)
 
 
 def _nones(tree: PyTree) -> PyTree:

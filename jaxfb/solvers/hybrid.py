@@ -175,24 +175,28 @@ def _manifold_step(
 ) -> Progress:
     ledger, _, search = progress.memo
     hessian = problem.loss.hessian_at(last.at.image) if curvature is None else curvature.exact
-    system = TangentSystem(hessian, progress.manifold, last.at.gradient, problem.strength)
+    is_cheap = progress.manifold.dimension <= CHEAP_DIMENSION
+    is_noisy = is_cheap & last.is_short & (ledger.landings > 0)
+    gradient = second_order.steady_gradient(problem, progress.manifold, last.at, is_noisy)
+    system = TangentSystem(hessian, progress.manifold, gradient, problem.strength)
     inverse = second_order.damped_inverse(
         system, problem.regularizer, last.fixed_point, 100 * ledger.effort
     )
-    is_cheap = progress.manifold.dimension <= CHEAP_DIMENSION
     if search is None:
-        noise = 16 * _tree.eps(last.objective) * jnp.abs(last.objective)
-        refine = is_cheap & last.is_short & (ledger.landings > 0)
-        direction = second_order.newton_direction(system, inverse, refine, noise)
+        # What the rounding error of ∇F seems to gain along a flat direction. R has no part in it.
+        noise = 16 * _tree.eps(last.objective) * jnp.abs(last.at.value)
+        direction = second_order.newton_direction(system, inverse, is_noisy, noise)
     else:
         direction, search = second_order.conjugate_direction(system, search)
     correct = is_cheap & (search is None) & switching.is_ill_conditioned(ledger, last)
     outcome = second_order.line_search(problem, system, last, direction, inverse, correct)
     search = _tree.where(outcome.shrank, _tree.zeros_like(search), search)
+    decrement = second_order.decrement(system, direction)
     ledger = ledger._replace(
         chain=ledger.chain + 1,
         landings=jnp.where(outcome.shrank, 0, ledger.landings + 1),
-        decrement=second_order.decrement(system, direction),
+        decrement=decrement,
+        error=second_order.unrefined_error(direction, decrement, problem.beta),
         settled=outcome.moved,
         shrank=outcome.shrank,
     )

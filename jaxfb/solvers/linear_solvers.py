@@ -73,7 +73,14 @@ class Damped(AbstractLinearSolver):
 
 
 class LeastNorm(AbstractLinearSolver):
-    """For derivatives: the pseudo-inverse, or NaN if an iteration cannot reach it."""
+    """For derivatives: the pseudo-inverse, or NaN if an iteration cannot reach it.
+
+    Attributes:
+        is_gram: Whether the map is AᴴA with no curvature of R added. Its rounding error along a
+            null direction is then of the order of eps², and not eps.
+    """
+
+    is_gram: bool = eqx.field(static=True)
 
     def factorised(self, matrix: Matrix, apply: LinearMap, b: Vector, size: Count) -> Vector:
         # A zero column is an exact null direction, which an eigenvector would only approximate.
@@ -86,7 +93,9 @@ class LeastNorm(AbstractLinearSolver):
         regular = 64 * len(b) * _tree.eps(b) * _tree.norm(inverse_probe) <= _tree.norm(probe)
         return _jax.when(
             ~regular,
-            lambda _: _pseudo_solve(balanced, scale, lambda v: apply(v) + filler * v, b),
+            lambda _: _pseudo_solve(
+                balanced, scale, lambda v: apply(v) + filler * v, b, self.is_gram
+            ),
             scale * x,
         )
 
@@ -120,10 +129,14 @@ def _balance(matrix: Matrix) -> tuple[Matrix, Vector]:
     return scale[:, None] * matrix * scale[None, :], scale
 
 
-def _pseudo_solve(balanced: Matrix, scale: Vector, apply: LinearMap, b: Vector) -> Vector:
+def _pseudo_solve(
+    balanced: Matrix, scale: Vector, apply: LinearMap, b: Vector, is_gram: bool
+) -> Vector:
     """K⁺b, with the rank decided on the balanced matrix and the norm taken in the original."""
     values, vectors = _eigenpairs(balanced, lambda v: scale * apply(scale * v))
     null = values <= _tree.eps(b) ** 1.25
+    if is_gram:
+        null &= values <= _eigenvalue_error(values)
     # The null directions come first, so the leading columns of Q span them.
     kernel = jnp.where(null[None, :], jnp.linalg.qr(scale[:, None] * vectors)[0], 0)
 
@@ -152,3 +165,12 @@ def _eigenpairs(matrix: Matrix, apply: LinearMap) -> tuple[Vector, Matrix]:
     return jnp.sum(rotation * _tree.matmul(projected, rotation), axis=0), _tree.matmul(
         vectors, rotation
     )
+
+
+def _eigenvalue_error(values: Vector) -> Scalar:
+    """A generous bound on the error in the least of the `values` from `_eigenpairs`.
+
+    The other small ones leave their rounding in it, and a large μ leaks eps²/μ through its vector.
+    """
+    eps = _tree.eps(values)
+    return 64 * eps * jnp.sum(jnp.where(values <= eps**0.5, jnp.abs(values), eps / values))

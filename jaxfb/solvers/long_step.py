@@ -34,15 +34,19 @@ def is_needed(regularizer: Any, now: Assessment, beta: Scalar, is_stuck: Flag) -
     return is_too_short | (now.excess > _SUSPECT_GAP)
 
 
-def retested(problem: Problem, manifold: Any, now: Assessment, gradient: PyTree) -> Assessment:
+def retested(
+    problem: Problem, manifold: Any, now: Assessment, gradient: PyTree, stalls: Count
+) -> Assessment:
     """`now`, as a long step along `gradient` judges it.
 
     If the step leaves the manifold, `preview` is a point close to x on the larger one.
     """
     x, strength = manifold.point, problem.strength
     gradient = _tree.sub(gradient, riemannian_gradient(manifold, gradient, strength))
-    # A move that rounding leaves intact, and that hardly changes the objective.
-    visible = _tree.eps(x) ** (5 / 6) * _tree.max_abs(x)
+    # A move that rounding leaves intact, and that hardly changes the objective. Each round that
+    # got nowhere suggests that rounding undid it after all, and doubles it.
+    eps, growth = _tree.eps(x), 2 ** _tree.as_real(stalls, x)
+    visible = jnp.minimum(eps ** (5 / 6) * growth, eps ** (2 / 3)) * _tree.max_abs(x)
 
     def step(count: Count, state: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
         gamma, previous = state

@@ -20,7 +20,15 @@ from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.solvers import duality, long_step
 from jaxfb.solvers.backward import has_manifold
 from jaxfb.solvers.duality import DualPoint
-from jaxfb.solvers.problem import Assessment, Problem, excess_misfit, relative, riemannian_gradient
+from jaxfb.solvers.inertia import Count
+from jaxfb.solvers.problem import (
+    Assessment,
+    Evaluation,
+    Problem,
+    excess_misfit,
+    relative,
+    riemannian_gradient,
+)
 from jaxfb.solvers.tangent_system import TangentSystem
 
 # The rounding error of a product with A, in units of eps times the norms of its factors.
@@ -31,9 +39,15 @@ _MAX_STEPS = 1000
 
 
 def refined(
-    problem: Problem, manifold: Any, now: Assessment, precision: Scalar, retest: Flag
-) -> Assessment:
-    """`now`, with the bounds that the refined dual point gives wherever they are tighter.
+    problem: Problem,
+    manifold: Any,
+    now: Assessment,
+    precision: Scalar,
+    retest: Flag,
+    stalls: Count,
+) -> tuple[Assessment, Scalar]:
+    """`now`, with the bounds that the refined dual point gives wherever they are tighter; and the
+    length of the Newton step over that of x, unless rounding in x explains the step.
 
     The excess leaves out what F gains from rounding errors in x, and all of F where the objective
     is below `precision`² F(0). Nothing of R's share of the gap is left out. With `retest`, a long
@@ -42,12 +56,12 @@ def refined(
     loss, regularizer, at, strength = problem.loss, problem.regularizer, now.at, problem.strength
     assert isinstance(loss, AbstractLinearLoss)
     rounding, norms = _ROUNDING * _tree.eps(at.x), _column_norms(loss, manifold)
-    dual = _newton_dual(loss, manifold, now, strength, norms, rounding)
+    dual, step = _newton_dual(loss, manifold, at, strength, norms, rounding)
     if has_manifold(regularizer):
         slope = _tree.max_abs(riemannian_gradient(manifold, dual.gradient, strength))
         now = _jax.when(
             retest & (slope <= 2 * now.slope),
-            lambda now: long_step.retested(problem, manifold, now, dual.gradient),
+            lambda now: long_step.retested(problem, manifold, now, dual.gradient, stalls),
             now,
         )
     scale = _tree.norm(dual.gradient) + _tree.norm(at.gradient)
@@ -55,6 +69,9 @@ def refined(
     # Rounding errors in x, and those in Ax.
     size = jnp.hypot(_tree.norm(_tree.scale(norms, at.x)), _weighted_norm(loss, at.image))
     floor = loss.max_bend * (rounding * size) ** 2 / 2
+    decrement = -_tree.dot(riemannian_gradient(manifold, at.gradient, strength), step) / 2
+    is_real = jnp.minimum(decrement, now.objective) > 4 * floor
+    distance = jnp.where(is_real, relative(_tree.norm(step), _tree.norm(at.x)), 0)
     floor += jnp.where(now.objective <= precision**2 * problem.value_scale, at.value, 0)
     # An x that is still changing its structure may be far off behind a misfit of that size.
     floor = jnp.where(now.is_stable, floor, jnp.fmin(floor, rounding**1.5 * problem.value_scale))
@@ -66,23 +83,31 @@ def refined(
     beyond_rounding -= rounding * size * _weighted_norm(loss, loss.slope(at.image))
     excess = relative(beyond_rounding, jnp.maximum(now.objective - floor, paid))
     certified = relative(gap.total, jnp.maximum(problem.value_scale, now.objective))
-    return now._replace(
+    now = now._replace(
         residual=jnp.fmin(now.residual, jnp.maximum(now.fixed_point, certified)),
         excess=jnp.fmin(now.excess, excess),
         lower_bound=jnp.fmax(now.lower_bound, gap.lower_bound),
     )
+    return now, distance
+
+
+def newton_dual(
+    loss: AbstractLinearLoss, manifold: Any, at: Evaluation, strength: Scalar | float = 1.0
+) -> DualPoint:
+    """The refined dual point of F + sR, at the point of `manifold`."""
+    rounding, norms = _ROUNDING * _tree.eps(at.x), _column_norms(loss, manifold)
+    return _newton_dual(loss, manifold, at, _tree.as_real(strength, at.x), norms, rounding)[0]
 
 
 def _newton_dual(
     loss: AbstractLinearLoss,
     manifold: Any,
-    now: Assessment,
+    at: Evaluation,
     strength: Scalar,
     norms: Array,
     rounding: float,
-) -> DualPoint:
-    """The dual point of x + d, for the Newton step d, less the rounding error in its gradient."""
-    at = now.at
+) -> tuple[DualPoint, Array]:
+    """The dual point of x + d less the rounding error in its gradient, and the Newton step d."""
     dual = DualPoint(loss.slope(at.image), at.gradient)
     noise = rounding * _weighted_norm(loss, dual.theta)
     system = TangentSystem(loss.hessian_at(at.image), manifold, at.gradient, strength)
@@ -103,9 +128,8 @@ def _newton_dual(
     left += manifold.project(system.curvature(step))
     gradient -= jnp.where(jnp.abs(left) <= noise * norms, left, 0)
     # The projection leaves a rounding error of its own, which no λ of 0 could hold.
-    return DualPoint(
-        theta, jnp.where(jnp.abs(gradient) <= rounding**0.5 * noise * norms, 0, gradient)
-    )
+    gradient = jnp.where(jnp.abs(gradient) <= rounding**0.5 * noise * norms, 0, gradient)
+    return DualPoint(theta, gradient), step
 
 
 def _column_norms(loss: AbstractLinearLoss, manifold: Any) -> Array:

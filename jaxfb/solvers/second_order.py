@@ -21,6 +21,7 @@ from jaxfb.solvers.problem import (
     objective_noise,
     riemannian_gradient,
 )
+from jaxfb.solvers.refinement import newton_dual
 from jaxfb.solvers.rows import is_restrictable, quick_image
 from jaxfb.solvers.tangent_system import TangentSystem, solve_system
 
@@ -61,6 +62,28 @@ class _Refinement(NamedTuple):
 def _gradient(system: TangentSystem) -> PyTree:
     assert system.strength is not None
     return riemannian_gradient(system.manifold, system.loss_gradient, system.strength)
+
+
+def _is_affine(regularizer: Any, x: PyTree) -> bool:
+    """Whether the manifolds of R are flat, even if R is curved along them."""
+    return regularizer.is_polyhedral(x) or declares(regularizer, AbstractBlockSeparable)
+
+
+def steady_gradient(problem: Problem, manifold: Any, at: Evaluation, wanted: Flag) -> PyTree:
+    """∇F; if `wanted`, with the normal part that it has at the end of the Newton step.
+
+    That part scales the curvature of a curved manifold. It is of the size of λ, which the rounding
+    of x can swamp.
+    """
+    loss = problem.loss
+    if _is_affine(problem.regularizer, at.x) or not isinstance(loss, AbstractLinearLoss):
+        return at.gradient
+
+    def steadied(gradient: PyTree) -> PyTree:
+        change = newton_dual(loss, manifold, at, problem.strength).gradient - gradient
+        return gradient + (change - manifold.project(change))
+
+    return _jax.when(wanted, steadied, at.gradient)
 
 
 def damped_inverse(
@@ -109,6 +132,16 @@ def newton_direction(
 def decrement(system: TangentSystem, direction: PyTree) -> Scalar:
     """What the quadratic model gains along a Newton direction: half the squared decrement."""
     return -_tree.dot(_gradient(system), direction) / 2
+
+
+def unrefined_error(direction: PyTree, decrement: Scalar, beta: Scalar) -> Scalar:
+    """The decrement that rounding leaves after an unrefined Newton step: (eps cond K)² of its own.
+
+    K's eigenvalues reach from about 1/β down to the curvature along the step, or below.
+    """
+    length = _tree.norm(direction)
+    condition = length / beta * length / (2 * decrement)
+    return jnp.where(length > 0, (4 * _tree.eps(beta) * condition) ** 2 * jnp.abs(decrement), 0)
 
 
 def conjugate_direction(system: TangentSystem, last: Search) -> tuple[PyTree, Search]:
@@ -178,9 +211,7 @@ def line_search(
         start = jnp.int32(0), step, manifold, jnp.array(False)
         return jax.lax.while_loop(lambda s: ~s[3] & (s[0] <= limit), again, start)[2:]
 
-    is_affine = regularizer.is_polyhedral(manifold.point) or declares(
-        regularizer, AbstractBlockSeparable
-    )
+    is_affine = _is_affine(regularizer, manifold.point)
 
     def attempt(state: tuple[Scalar, Any, Flag]) -> tuple[Scalar, Any, Flag]:
         t = state[0]

@@ -21,6 +21,8 @@ from jaxfb.solvers.tangent_system import CHEAP_DIMENSION, MAX_FACTORISED
 _MAX_EFFORT, _MAX_WARY_EFFORT = 16, 2
 _LONG_CHAIN = 16
 _MAX_LANDINGS = 8
+# A relative error in Ax that no support or derivative depends on, though float64 could do better.
+_ENOUGH = 1e-12
 
 
 class Ledger(NamedTuple):
@@ -33,6 +35,7 @@ class Ledger(NamedTuple):
         chain, second_gain: The same for the second-order steps.
         landings: The latest run of second-order steps that met no edge.
         decrement: What the quadratic model promised of the last second-order step.
+        error: How much of that the rounding in its linear solve may have left to gain.
         settled: Whether the last round did what it set out to do.
         shrank: Whether it was a second-order step that ended on a smaller manifold.
         polishing: Whether it was a second-order step from a point already within `tol`.
@@ -46,6 +49,7 @@ class Ledger(NamedTuple):
     second_gain: Scalar
     landings: Count
     decrement: Scalar
+    error: Scalar
     settled: Flag
     shrank: Flag
     polishing: Flag
@@ -53,7 +57,9 @@ class Ledger(NamedTuple):
 
 def open_ledger(like: Scalar) -> Ledger:
     none, nothing, no = jnp.int32(0), jnp.zeros_like(like), jnp.array(False)
-    return Ledger(jnp.int32(1), no, none, nothing, none, nothing, none, nothing, no, no, no)
+    return Ledger(
+        jnp.int32(1), no, none, nothing, none, nothing, none, nothing, nothing, no, no, no
+    )
 
 
 def is_ill_conditioned(ledger: Ledger, now: Assessment) -> Flag:
@@ -105,10 +111,10 @@ def decide(
     begin = (at_target & is_ready) | (crowded & is_cheap) | within_tol
     can_identify = newton & (dimension <= MAX_FACTORISED)
     begin |= at_target & can_identify & now.is_short & (gain <= noise)
-    stationary = _is_stationary(ledger, problem, manifold, now)
+    steadier = now.slope < 0.5 * before.slope
+    stationary = _is_stationary(ledger, problem, manifold, now, steadier)
     stationary |= ~can_identify & now.is_stationary
     shedding = paid_off | is_cheap | (ledger.chain < 2 * ledger.effort)
-    steadier = now.slope < 0.5 * before.slope
     if newton:
         converging = steadier | (gain > noise)
     else:
@@ -145,11 +151,14 @@ def decide(
     return _tree.where(was_second & ~second, fresh, ledger), second, review
 
 
-def _is_stationary(ledger: Ledger, problem: Problem, manifold: Any, now: Assessment) -> Flag:
+def _is_stationary(
+    ledger: Ledger, problem: Problem, manifold: Any, now: Assessment, steadier: Flag
+) -> Flag:
     """Whether Newton's method has minimised F + R on the manifold.
 
     A small gradient can hide a long way to go along a weak column, and rounding can make a large
-    one. Newton's decrement depends on no units.
+    one. Newton's decrement depends on no units. But it can vanish beside the objective while x
+    still converges, which shows in forces that are `steadier` than a step before.
     """
     eps = _tree.eps(now.slope)
     force = problem.strength * _tree.max_abs(manifold.gradient())
@@ -158,8 +167,11 @@ def _is_stationary(ledger: Ledger, problem: Problem, manifold: Any, now: Assessm
     rounding = 4 * eps * _tree.as_real(ledger.landings - 1, now.slope)
     negligible = eps * jnp.abs(now.objective) + rounding**2 * problem.value_scale
     # The first step of a run is not refined, and may understate the decrement.
-    is_spent = (ledger.landings > 1) & (ledger.decrement <= negligible) & now.is_short
-    return is_spent | (is_balanced & ((ledger.landings > 0) | (manifold.dimension == 0)))
+    is_spent = (ledger.landings > 1) & (ledger.decrement <= negligible) & now.is_short & ~steadier
+    # Balanced forces can hide an error along a weak direction, which a second step removes.
+    is_accurate = ledger.error <= max(eps, _ENOUGH) ** 2 * problem.value_scale
+    has_landed = (ledger.landings > jnp.where(is_accurate, 0, 1)) | (manifold.dimension == 0)
+    return is_spent | (is_balanced & has_landed)
 
 
 def _price(dimension: Count) -> Count:

@@ -1,0 +1,64 @@
+"""The gradient of F in two steps, ∇F(x) = Aᴴθ(Ax), so that derivatives can keep θ as an unknown.
+
+At a small λ, both θ and its change are small differences of large terms. A vector that has been
+multiplied by Aᴴ no longer holds them to working precision. A loss with no A has θ = ∇F.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxfb import _jax, _tree
+from jaxfb._krylov import LinearMap
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.losses.linear import AbstractLinearLoss
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.solvers import refinement
+from jaxfb.solvers.problem import evaluate
+
+
+class HessianFactors(NamedTuple):
+    """∇²F = `adjoint` ∘ `middle` ∘ `image`, where `middle` is self-adjoint."""
+
+    image: LinearMap
+    middle: LinearMap
+    adjoint: LinearMap
+
+
+def dual_of(loss: AbstractLoss, x: PyTree) -> PyTree:
+    """θ, with the weights in it."""
+    if not isinstance(loss, AbstractLinearLoss):
+        return loss.gradient_at(loss.image(x))
+    return loss.weigh(loss.slope(loss.image(x)))
+
+
+def gradient_of(loss: AbstractLoss, theta: PyTree) -> PyTree:
+    if not isinstance(loss, AbstractLinearLoss):
+        return theta
+    gradient = loss.data.operator.adjoint(theta)
+    return gradient if loss.shape is None else gradient.reshape(loss.shape)
+
+
+def hessian_factors(loss: AbstractLoss, x: PyTree) -> HessianFactors:
+    if not isinstance(loss, AbstractLinearLoss):
+        return HessianFactors(lambda v: v, loss.hessian_at(loss.image(x)), lambda v: v)
+    bend = loss.bend(loss.image(x))
+    return HessianFactors(
+        loss.image,
+        lambda u: loss.weigh(u if bend is None else bend * u),
+        functools.partial(gradient_of, loss),
+    )
+
+
+def without_rounding(loss: AbstractLoss, manifold: AbstractManifold, theta: PyTree) -> PyTree:
+    """`theta` less the error that rounding x and Ax leaves in it, which has no derivative."""
+    if not isinstance(loss, AbstractLinearLoss):
+        return theta
+    loss, fixed = _jax.stop_gradient((loss, theta))
+    at = evaluate(loss, manifold.point)
+    change = loss.weigh(refinement.newton_dual(loss, manifold, at).theta) - fixed
+    size = loss.max_bend * _tree.norm(loss.weigh(at.image)) + _tree.norm(fixed)
+    # Anything larger is not rounding error: x is inexact, or the iteration has failed.
+    return theta + jnp.where(_tree.norm(change) <= _tree.eps(theta) ** 0.5 * size, change, 0)

@@ -1,0 +1,30 @@
+"""Problems from the stress test that each need one of the solver's safeguards."""
+
+import jax
+import pytest
+
+from benchmarks.stress import runs
+from benchmarks.stress.families import FAMILIES
+
+CASES = {
+    "stall far from the minimiser": ("squares, positive l1, 16x32, dense", "float32", 13),
+    "stall on a curved manifold": ("squares, nuclear, 16x32, complex", "float32", 32),
+    "a noisy Newton system": ("squares, nuclear, 16x32, complex", "float32", 15),
+    "new rows lost in rounding": ("squares, dense trend, 16x32, dense", "float64", 78),
+    "curvature lost in rounding": ("squares, nuclear, 16x32, dense", "float32", 61),
+    "a large column in every tangent": ("squares, simplex, 16x32, dense", "float32", 82),
+    "R lost in the objective": ("logistic, group, 16x32, dense", "float32", 4),
+    "a huge x and no gap": ("smooth, l1, 16x32, dense", "float64", 64),
+}
+MAY_FAIL = {"stall far from the minimiser", "a huge x and no gap"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.exhaustive_except("stall far from the minimiser")
+def test_the_answer_is_never_wrong(name):
+    prefix, precision, index = CASES[name]
+    (family,) = (family for family in FAMILIES if family.name.startswith(prefix))
+    with jax.numpy_dtype_promotion("standard"):
+        (outcome,) = runs.outcomes(family, precision, [index])
+    assert outcome.verdict in ("right", *(runs.FAILURES if name in MAY_FAIL else ()))
