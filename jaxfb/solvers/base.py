@@ -43,6 +43,10 @@ class Review(NamedTuple):
     is_stationary: Flag
     can_identify: Flag
 
+    def identifies(self, now: Assessment) -> Flag:
+        """Whether the point is stationary on a manifold that a step on the full problem keeps."""
+        return self.is_stationary & now.is_stable
+
 
 class Progress(NamedTuple):
     """Where a solver has got to.

@@ -104,8 +104,7 @@ def one_round(context: Context, state: State) -> State:
     now, status = termination.verdict(
         problem, progress, now, review, records, limits, is_running(state)
     )
-    identified = review.is_stationary & now.is_stable
-    state = State(progress, now, status, identified, problem.strength, records)
+    state = State(progress, now, status, review.identifies(now), problem.strength, records)
     ended = (status == Status.SUCCESS.code) | (status == Status.PRECISION.code)
     has_budget = continuation.has_budget(progress.steps, limits.max_steps)
     moves_on = (problem.strength > 1) & (ended | ((status == RUNNING) & ~has_budget))

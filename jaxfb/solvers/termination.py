@@ -120,7 +120,7 @@ def verdict(
         now, is_far = _without_gap(problem, progress, now, review, records, limits, ending)
         is_certified = jnp.array(False)
 
-    identified = review.is_stationary & now.is_stable
+    identified = review.identifies(now)
     is_done = review.is_settled & (identified | ~(limits.is_default & review.can_identify))
     is_at_best = now.objective <= records.objective + objective_noise(problem, now)
     accepted = is_done | (stalled & is_at_best) | hopeless
@@ -190,7 +190,7 @@ def _without_gap(
     if has_manifold(problem.regularizer):
         now = _jax.when(ending.retest, retested, now)
     # Newton's method vouches for a point whose rounding would hide a short step.
-    is_verified = review.can_identify & review.is_stationary & now.is_stable
+    is_verified = review.can_identify & review.identifies(now)
     # The rounding of a huge x hides the forces along the weak directions that made it huge.
     is_far = now.residual**2 > limits.tol * _tree.eps(now.residual) ** 0.75
     now = now._replace(
