@@ -57,6 +57,7 @@ bench-quick: $(VENV)/bench
 	$(BIN)/python -m benchmarks --quick
 	$(BIN)/python -m benchmarks.stress --count 40 --only '^squares, (l1, 20x600, dense|tv, 40x16)'
 	$(BIN)/python -m benchmarks.figures --quick
+	$(BIN)/python -m benchmarks.first_calls --repeats 1 --only 'Lasso, 300×3000, jaxopt'
 
 stress: $(VENV)/bench
 	$(BIN)/python -m benchmarks.stress

@@ -28,6 +28,7 @@ validation:
   omitted_files: warn
 nav:
   - Solving: index.md
+  - algorithm.md
   - analysis.md
   - derivatives.md
   - sweeps.md
@@ -38,6 +39,7 @@ nav:
   - precision.md
   - errors.md
   - performance.md
+  - compilation.md
   - paper.md
   - new-regularizer.md
   - architecture.md

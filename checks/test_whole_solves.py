@@ -46,18 +46,23 @@ def times(lam, kind):
 TREND = sparse.csr_array(np.diff(np.eye(24), 2, axis=0))
 PROBLEMS = {
     "wide": Problem(
-        fb.L1(0.8), times(0.8, "l1"), (2400,), kernels=("dense", "ranking", "cholesky")
+        fb.L1(0.8),
+        times(0.8, "l1"),
+        (2400,),
+        kernels=("dense", "top_k", "cholesky", "products", "semidefinite"),
     ),
     "sparse": Problem(fb.L1(0.3), times(0.3, "l1"), (800,), density=0.2, kernels=("sparse",)),
     "group": Problem(fb.GroupL1(1.2, oracles.BLOCK), times(1.2, "group"), (800,)),
-    "linf": Problem(fb.LInf(3.0), times(3.0, "linf")),
+    "linf": Problem(fb.LInf(3.0), times(3.0, "linf"), kernels=("michelot",)),
     "nuclear": Problem(fb.Nuclear(1.5), times(1.5, "nuclear"), (4, 6)),
-    "signal": Problem(fb.TotalVariation(0.5), times(0.5, "tv"), kernels=("taut_string", "grid")),
+    "signal": Problem(
+        fb.TotalVariation(0.5), times(0.5, "tv"), kernels=("primal_dual_active_set", "grid")
+    ),
     "image": Problem(
         fb.TotalVariation(0.2),
         lambda x: 0.2 * variation(x),
         (4, 6),
-        kernels=("flat_regions", "labels", "entries"),
+        kernels=("flat_regions", "labels"),
     ),
     "trend": Problem(
         fb.GeneralizedL1(0.3, TREND), lambda x: 0.3 * cp.norm1(TREND @ x), kernels=("banded_qr",)
@@ -149,4 +154,6 @@ def test_every_regularizer_and_kernel_has_a_problem():
         for path in pathlib.Path(fb.__file__).parent.rglob("*.py")
         if path.parent.name != "_jax" and re.search(r"on_cpu\(|@in_one_piece", path.read_text())
     }
-    assert {name for problem in PROBLEMS.values() for name in problem.kernels} == with_two_forms
+    reached = {name for problem in PROBLEMS.values() for name in problem.kernels}
+    # A batch in its accelerator form is in tests/test_budgets.py.
+    assert reached | {"batch"} == with_two_forms

@@ -1,13 +1,14 @@
 """Minimise F(x) + R(x) by inertial Forward–Backward splitting, finished on the active manifold."""
 
-from jaxfb._certificates import duality_gap, lambda_max
-from jaxfb._inclusion import solve_inclusion
-from jaxfb._path import Path, path
-from jaxfb._solve import solve
+from jaxfb import _moved
 from jaxfb._status import SolveError, Status
-from jaxfb._sweep import sweep
-from jaxfb._trajectory import Trajectory, trajectory
 from jaxfb.analysis.report import Analysis, analyze
+from jaxfb.api.certificates import duality_gap, lambda_max
+from jaxfb.api.inclusion import solve_inclusion
+from jaxfb.api.path import Path, path
+from jaxfb.api.solve import solve
+from jaxfb.api.sweep import sweep
+from jaxfb.api.trajectory import Trajectory, trajectory
 from jaxfb.derivatives.adjoints import ImplicitAdjoint, UnrolledAdjoint
 from jaxfb.losses.huber import Huber
 from jaxfb.losses.least_squares import LeastSquares
@@ -31,11 +32,13 @@ from jaxfb.regularizers.simplex import Simplex
 from jaxfb.regularizers.sparse_group_l1 import SparseGroupL1
 from jaxfb.regularizers.total_variation import TotalVariation
 from jaxfb.regularizers.zero import Zero
+from jaxfb.solvers.first_order.inertia import BeckTeboulle, ChambolleDossal, OnlineInertia
+from jaxfb.solvers.first_order.inertial import FISTA, ForwardBackward, InertialFB
+from jaxfb.solvers.first_order.step_size import Backtracking
 from jaxfb.solvers.hybrid import Hybrid
-from jaxfb.solvers.inertia import BeckTeboulle, ChambolleDossal, OnlineInertia
-from jaxfb.solvers.inertial import FISTA, ForwardBackward, InertialFB
 from jaxfb.solvers.solution import Solution
-from jaxfb.solvers.step_size import Backtracking
+
+_moved.register()
 
 __all__ = [
     "FISTA",

@@ -1,6 +1,6 @@
 """Functions that the user supplies, held so that JAX's transformations can see into them."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -16,14 +16,14 @@ class UserFunction(eqx.Module):
         takes: Some of "x", "k", "gamma" and "args", by which `hoist` finds example arguments.
     """
 
-    function: Any
+    function: Callable[..., PyTree]
     takes: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.function(*args)
 
 
-def user_function(name: str, function: Any, *takes: str) -> UserFunction:
+def user_function(name: str, function: Callable[..., PyTree], *takes: str) -> UserFunction:
     if not callable(function):
         raise TypeError(f"`{name}` must be callable, not {type(function).__name__}.")
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(function)):
@@ -32,18 +32,18 @@ def user_function(name: str, function: Any, *takes: str) -> UserFunction:
     return UserFunction(_inputs.snapshot(function), takes)
 
 
-def hoist(tree: PyTree, *, only_tracers: bool = False, **examples: Any) -> PyTree:
+def hoist(tree: PyTree, *, only_tracers: bool = False, **examples: PyTree) -> PyTree:
     """`tree` with every array that its user functions close over turned into a leaf.
 
     Derivative and batching rules see only leaves. With `only_tracers`, a function that closes over
     no traced array stays as it is, so that `jit` still recognises it.
     """
 
-    def is_whole(node: Any) -> bool:
+    def is_whole(node: object) -> bool:
         # Functions inside `args` are called by the user's own code, with arguments of its choice.
         return isinstance(node, UserFunction) or node is examples["args"]
 
-    def convert(node: Any) -> Any:
+    def convert(node: object) -> PyTree:
         if not isinstance(node, UserFunction):
             return node
         converted = _jax.closure_convert(node.function, *(examples[name] for name in node.takes))
@@ -55,7 +55,7 @@ def hoist(tree: PyTree, *, only_tracers: bool = False, **examples: Any) -> PyTre
 
 
 def has_user_function(tree: PyTree) -> bool:
-    def is_one(node: Any) -> bool:
+    def is_one(node: object) -> bool:
         return isinstance(node, UserFunction)
 
     return any(map(is_one, jax.tree.leaves(tree, is_leaf=is_one)))

@@ -6,16 +6,17 @@ in `is_valid`, which the solver reports as a status.
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from jaxfb._jax import copy_to_device, is_concrete
+from jaxfb._types import AnyArray
 
-Requirement = tuple[str, Callable[[Any], Any]]
+Requirement = tuple[str, Callable[[AnyArray], AnyArray]]
 
 FINITE: Requirement = ("finite, with no NaN or infinity", np.isfinite)
 NOT_NAN: Requirement = ("free of NaN", lambda v: v == v)
@@ -30,7 +31,7 @@ def holds(require: Requirement, value: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.all(test(leaf)) for leaf in jax.tree.leaves(value)], bool))
 
 
-def working_dtype(*dtypes: Any) -> np.dtype:
+def working_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The dtype that JAX gives this mix of data, but at least float32."""
     inexact = [jax.dtypes.canonicalize_dtype(d) for d in dtypes if jnp.issubdtype(d, jnp.inexact)]
     if not inexact:
@@ -39,7 +40,7 @@ def working_dtype(*dtypes: Any) -> np.dtype:
         return jnp.result_type(np.float32, *inexact)
 
 
-def numeric(name: str, value: Any) -> Any:
+def numeric(name: str, value: PyTree) -> AnyArray:
     """`value` as a NumPy or JAX array of numbers, in the dtype that it came in."""
     if isinstance(value, jax.Array):
         return value
@@ -59,7 +60,7 @@ def numeric(name: str, value: Any) -> Any:
 
 
 def array(
-    name: str, value: Any, require: Requirement | None = None, dtype: np.dtype | None = None
+    name: str, value: PyTree, require: Requirement | None = None, dtype: np.dtype | None = None
 ) -> Array:
     """`value` as a non-empty JAX array of floats, which meets `require` if it can be inspected."""
     value = numeric(name, value)
@@ -84,12 +85,12 @@ def array(
     return result
 
 
-def real(name: str, value: Any, require: Requirement | None = None) -> Array:
+def real(name: str, value: PyTree, require: Requirement | None = None) -> Array:
     """A real parameter, in JAX's default float dtype whatever its own."""
     return array(name, value, require, jax.dtypes.canonicalize_dtype(float))
 
 
-def scalar(name: str, value: Any, require: Requirement | None = None) -> Array:
+def scalar(name: str, value: PyTree, require: Requirement | None = None) -> Array:
     result = real(name, value, require)
     if result.ndim != 0:
         raise ValueError(
@@ -99,7 +100,7 @@ def scalar(name: str, value: Any, require: Requirement | None = None) -> Array:
     return result
 
 
-def count(name: str, value: Any, minimum: int = 0) -> int:
+def count(name: str, value: PyTree, minimum: int = 0) -> int:
     """A whole number that is fixed at compile time."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be a Python integer, not {type(value).__name__}.")
@@ -108,7 +109,13 @@ def count(name: str, value: Any, minimum: int = 0) -> int:
     return int(value)
 
 
-def tree(name: str, value: Any, require: Requirement | None = None) -> PyTree:
+def shape(value: PyTree) -> tuple[int, ...]:
+    """One positive integer, or a sequence of them."""
+    sides = value if np.iterable(value) else (value,)
+    return tuple(count("shape", side, minimum=1) for side in sides)
+
+
+def tree(name: str, value: PyTree, require: Requirement | None = None) -> PyTree:
     """A pytree of float arrays, in which a list of plain numbers is one array."""
     leaves, structure = jax.tree.flatten(value, is_leaf=is_number_list)
     if not leaves:
@@ -121,7 +128,7 @@ def snapshot(value: PyTree) -> PyTree:
     return jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, value)
 
 
-def weights(name: str, value: Any, require: Requirement = WEIGHT) -> PyTree:
+def weights(name: str, value: PyTree, require: Requirement = WEIGHT) -> PyTree:
     """Non-negative weights: a scalar, an array, or a pytree of them."""
     if value is None:
         raise TypeError(f"`{name}` must be a number or an array, not None.")
@@ -157,13 +164,13 @@ def per_entry(name: str, values: PyTree, x: PyTree) -> Array:
     return jnp.concatenate([piece.astype(dtype) for piece in spread])
 
 
-def _can_inspect(value: Any) -> bool:
+def _can_inspect(value: PyTree) -> bool:
     if isinstance(value, np.ndarray):
         return True
     return is_concrete(value) and value.is_fully_addressable
 
 
-def is_number_list(value: Any) -> bool:
+def is_number_list(value: PyTree) -> bool:
     return isinstance(value, list) and all(
         isinstance(item, numbers.Number | np.bool_) or is_number_list(item) for item in value
     )

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike
 
+from jaxfb._types import AnyArray, Untyped
+
 # One bar per label, so that the program does not depend on the bar and is compiled once.
-_bars: dict[str, Any] = {}
+_bars: dict[str, Untyped] = {}
 
 
 def report(label: str, done: ArrayLike, total: ArrayLike, **details: Any) -> None:
@@ -20,7 +22,7 @@ def add(label: str, more: ArrayLike, total: ArrayLike) -> None:
     jax.debug.callback(functools.partial(_show, label, True), more, total)
 
 
-def _show(label: str, relative: bool, done: Any, total: Any, **details: Any) -> None:
+def _show(label: str, relative: bool, done: AnyArray, total: AnyArray, **details: AnyArray) -> None:
     if relative and done == 0:
         return
     if label not in _bars:

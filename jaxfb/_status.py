@@ -1,13 +1,15 @@
 """How a solve ended, and what to do about it."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, PyTree
 
 from jaxfb import _jax
+from jaxfb._types import AnyArray, IntegerLike
 
 _ADVICE = {
     "SUCCESS": "The point is as accurate as `tol` asks.",
@@ -44,6 +46,8 @@ _ADVICE = {
 }
 _NAMES = tuple(_ADVICE)
 
+T = TypeVar("T")
+
 
 class SolveError(RuntimeError):
     """A solve failed. Under `jit` the same message arrives in an error of JAX's own."""
@@ -62,7 +66,7 @@ class Status(eqx.Module):
         ('DIVERGED', False)
     """
 
-    code: Any
+    code: PyTree
 
     SUCCESS: ClassVar["Status"]
     MAX_STEPS: ClassVar["Status"]
@@ -74,12 +78,12 @@ class Status(eqx.Module):
     INVALID_SOLVER: ClassVar["Status"]
 
     @property
-    def name(self) -> Any:
+    def name(self) -> str | np.ndarray:
         """The name as a string, or an array of them for a batch."""
         return self._look_up(_NAMES)
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """The cause and its remedy as a string, or an array of them for a batch."""
         return self._look_up(tuple(_ADVICE.values()))
 
@@ -87,10 +91,10 @@ class Status(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.code)
 
-    def __eq__(self, other: object) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __eq__(self, other: object) -> AnyArray | np.bool_:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.code == other.code if isinstance(other, Status) else NotImplemented
 
-    def __ne__(self, other: object) -> Any:
+    def __ne__(self, other: object) -> AnyArray | np.bool_:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.code != other.code if isinstance(other, Status) else NotImplemented
 
     def __hash__(self) -> int:
@@ -99,12 +103,12 @@ class Status(eqx.Module):
     def __int__(self) -> int:
         return int(self.code)
 
-    def __getitem__(self, index: Any) -> "Status":
+    def __getitem__(self, index: IntegerLike | slice | tuple) -> "Status":
         if isinstance(index, int) and self.shape and index >= self.shape[0]:
             raise IndexError(index)  # JAX would clamp it, and iteration would never end.
         return Status(self.code[index])
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.code, dtype)
 
     def __repr__(self) -> str:
@@ -112,7 +116,7 @@ class Status(eqx.Module):
             return f"Status({self.code})"
         return f"Status({self.name})" if self.shape else f"Status.{self.name}: {self.message}"
 
-    def _look_up(self, table: tuple[str, ...]) -> Any:
+    def _look_up(self, table: tuple[str, ...]) -> str | np.ndarray:
         found = np.array(table)[np.asarray(self.code)]
         return found if self.shape else str(found)
 
@@ -131,7 +135,7 @@ def first_of(*cases: tuple[Bool[Array, ""] | bool, Status]) -> Array:
     return code
 
 
-def raise_on_failure(result: Any, status: Status) -> Any:
+def raise_on_failure(result: T, status: Status) -> T:
     """`result`, unless some member failed: then an error with the cause and its remedy."""
     messages = [f"{name}: {advice} (`throw=False` reports this in `status` instead.)"
                 for name, advice in _ADVICE.items()]  # fmt: skip

@@ -10,10 +10,9 @@ import operator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PyTree
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-Scalar = Float[Array, ""]
-Flag = Bool[Array, ""]
+from jaxfb._types import Count, Flag, Scalar
 
 # GPUs default to TF32 and TPUs to bfloat16, neither of which can certify a solution.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -94,11 +93,14 @@ def unit(u: PyTree) -> Scalar:
     return jnp.where(peak > jnp.finfo(peak.dtype).tiny, peak, 1)
 
 
+@jax.jit
 def norm(u: PyTree) -> Scalar:
     """‖u‖, free of the overflow and underflow of its squares."""
+    # Cut off from what surrounds them, all norms of one shape share their compiled code.
+    u = jax.lax.optimization_barrier(u)
     peak = unit(u)
     u = scale(1 / peak, u)
-    return peak * jnp.sqrt(dot(u, u))
+    return jax.lax.optimization_barrier(peak * jnp.sqrt(dot(u, u)))
 
 
 def single(x: Array) -> Array:
@@ -154,7 +156,14 @@ def from_real(like: PyTree, flat: Float[Array, " n"]) -> PyTree:
     return jax.tree.map(join, like, unflatten(jax.tree.map(split_shape, like), flat))
 
 
-def random_like(like: PyTree) -> PyTree:
-    """A fixed vector with no special direction, for starting a Krylov method."""
-    noise = jax.random.normal(jax.random.key(0), (real_size(like),), real_dtype(like))
-    return from_real(like, noise)
+def random_like(like: PyTree, seed: Count | int = 0) -> PyTree:
+    """A fixed vector with no special direction, whose real entries have mean 0 and variance 1.
+
+    Each is a hash of its index, by MurmurHash3's finaliser. `jax.random` takes far longer to
+    compile.
+    """
+    size = real_size(like)
+    bits = jnp.arange(1, size + 1, dtype=jnp.uint32) + jnp.uint32(seed) * np.uint32(size)
+    for shift, multiplier in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1):
+        bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
+    return from_real(like, 12**0.5 * (as_real(bits, like) / 2.0**32 - 0.5))

@@ -1,6 +1,6 @@
 """The inertial Forward–Backward update as an Optax gradient transformation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,9 @@ import optax
 from jaxtyping import PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Scalar
+from jaxfb._types import Count, Scalar, ScalarLike
 from jaxfb.regularizers.base import AbstractRegularizer
-from jaxfb.solvers.inertia import Count, as_inertia
+from jaxfb.solvers.first_order.inertia import InertiaLike, as_inertia
 
 __all__ = ["inertial_fb", "iterate"]
 
@@ -31,7 +31,10 @@ class InertialFBState(NamedTuple):
 
 
 def inertial_fb(
-    learning_rate: Any, regularizer: Any, a: Any = 0.0, b: Any = None
+    learning_rate: ScalarLike | optax.Schedule,
+    regularizer: PyTree,
+    a: InertiaLike = 0.0,
+    b: InertiaLike | None = None,
 ) -> optax.GradientTransformation:
     """x_{k+1} = prox_{γ_k R}(x_k + a_k(x_k − x_{k−1}) − γ_k g_k), for gradients g_k of F.
 
@@ -75,7 +78,7 @@ def inertial_fb(
         state = InertialFBState(k, x, _tree.scale(a_k - b_k, momentum), (a_memory, b_memory))
         return _tree.add_scaled(x, b_k, momentum), state
 
-    def init(params: Any) -> InertialFBState:
+    def init(params: PyTree) -> InertialFBState:
         # A copy, so that a training step may donate both the parameters and the state.
         x = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
         # Optax's helpers pass a tree with no leaves, to learn where the state holds parameters.
@@ -83,10 +86,12 @@ def inertial_fb(
         memory = jnp.ones((), dtype), jnp.ones((), dtype)
         return arrive(jnp.int32(0), x, _tree.zeros_like(x), jnp.zeros((), dtype), memory)[1]
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[PyTree, InertialFBState]:
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree | None = None
+    ) -> tuple[PyTree, InertialFBState]:
         if params is None:
             raise ValueError("`params` is needed: call `update(gradients, state, params)`.")
-        gamma: Any = learning_rate(state.k) if callable(learning_rate) else learning_rate
+        gamma: PyTree = learning_rate(state.k) if callable(learning_rate) else learning_rate
         forward = _tree.add_scaled(_tree.add(params, state.lead), -gamma, updates)
         x = jax.tree.map(
             lambda new, old: new.astype(old.dtype), _prox(regularizer, forward, gamma), state.x
@@ -99,7 +104,7 @@ def inertial_fb(
     return optax.GradientTransformation(init, update)
 
 
-def iterate(state: Any) -> PyTree:
+def iterate(state: optax.OptState) -> PyTree:
     """The iterate x_k, whose structure is exact: the parameters to evaluate and to save.
 
     Args:
@@ -113,7 +118,7 @@ def iterate(state: Any) -> PyTree:
         [1.0, 1.0]
     """
 
-    def is_ours(node: Any) -> bool:
+    def is_ours(node: object) -> bool:
         return isinstance(node, InertialFBState)
 
     found = list(filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours)))
@@ -122,11 +127,11 @@ def iterate(state: Any) -> PyTree:
     return found[0].x
 
 
-def _is_part(node: Any) -> bool:
+def _is_part(node: object) -> bool:
     return node is None or isinstance(node, AbstractRegularizer)
 
 
-def _prox(regularizer: Any, z: PyTree, gamma: Any) -> PyTree:
+def _prox(regularizer: PyTree, z: PyTree, gamma: ScalarLike) -> PyTree:
     parts, structure = jax.tree.flatten(regularizer, is_leaf=_is_part)
     try:
         subtrees = structure.flatten_up_to(z)

@@ -7,7 +7,10 @@ import numpy as np
 
 from jaxfb import _inputs
 from jaxfb._optional import needs_extra
+from jaxfb._types import ArrayLike, ScalarLike
 from jaxfb.analysis import formulas
+from jaxfb.analysis.identification import Observation
+from jaxfb.api.path import Path
 
 with needs_extra("plot", "`jaxfb.plot`"):
     from matplotlib import pyplot as plt
@@ -26,7 +29,13 @@ __all__ = [
 _SAMPLES = 401
 
 
-def convergence(observation: Any, rate: Any = None, *, ax: Any = None, **style: Any) -> Axes:
+def convergence(
+    observation: Observation,
+    rate: ScalarLike | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
     """‖x_k − x*‖ as a solid line, a dot where the manifold is identified, and a dashed prediction.
 
     Args:
@@ -50,7 +59,7 @@ def convergence(observation: Any, rate: Any = None, *, ax: Any = None, **style: 
     return ax
 
 
-def spectrum(eigenvalues: Any, *, ax: Any = None, **style: Any) -> Axes:
+def spectrum(eigenvalues: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Eigenvalues in the complex plane, with the unit circle and a dashed one at their radius.
 
     Args:
@@ -60,9 +69,8 @@ def spectrum(eigenvalues: Any, *, ax: Any = None, **style: Any) -> Axes:
     """
     ax = _axes(ax)
     values = np.ravel(_inputs.numeric("eigenvalues", eigenvalues))
-    (dots,) = ax.plot(
-        np.real(values), np.imag(values), **({"marker": ".", "linestyle": ""} | style)
-    )
+    style = {"marker": ".", "linestyle": ""} | style
+    (dots,) = ax.plot(np.real(values), np.imag(values), **style)
     radius = np.abs(values).max(initial=0)
     ax.add_patch(Circle((0, 0), 1, fill=False, color="0.6"))
     ax.add_patch(Circle((0, 0), radius, fill=False, color=dots.get_color(), linestyle="--"))
@@ -71,7 +79,12 @@ def spectrum(eigenvalues: Any, *, ax: Any = None, **style: Any) -> Axes:
 
 
 def rate_against_inertia(
-    eta_min: Any, eta_max: Any, b: Any = None, *, ax: Any = None, **style: Any
+    eta_min: ScalarLike,
+    eta_max: ScalarLike,
+    b: ScalarLike | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """`jaxfb.spectral.rate` over a in [0, 1], with a dot at its minimum and FB's rate dotted.
 
@@ -97,7 +110,9 @@ def rate_against_inertia(
     return ax
 
 
-def convergence_region(step: Any = 1.0, *, tau: Any = 0.0, ax: Any = None) -> Axes:
+def convergence_region(
+    step: ScalarLike = 1.0, *, tau: ScalarLike = 0.0, ax: Axes | None = None
+) -> Axes:
     """The (a, b) for which Theorem 2.3 promises convergence, shaded by the branch of (2.4).
 
     Args:
@@ -122,7 +137,7 @@ def convergence_region(step: Any = 1.0, *, tau: Any = 0.0, ax: Any = None) -> Ax
     return ax
 
 
-def path(result: Any, *, ax: Any = None, **style: Any) -> Axes:
+def path(result: Path, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Each entry of x against λ, which falls from left to right; moduli if x is complex.
 
     Entries that are zero throughout are left out.
@@ -151,7 +166,13 @@ def path(result: Any, *, ax: Any = None, **style: Any) -> Axes:
 
 
 def heat_map(
-    first: Any, second: Any, values: Any, *, label: str = "", ax: Any = None, **style: Any
+    first: ArrayLike,
+    second: ArrayLike,
+    values: ArrayLike,
+    *,
+    label: str = "",
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """A sweep over two parameters, with a colour bar. Values that are not finite stay blank.
 
@@ -179,5 +200,5 @@ def heat_map(
     return ax
 
 
-def _axes(ax: Any) -> Axes:
+def _axes(ax: Axes | None) -> Axes:
     return plt.gca() if ax is None else ax

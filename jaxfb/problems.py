@@ -7,13 +7,14 @@ sizes are the paper's. It states no amplitudes, noise or λ, so those defaults a
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfb import _inputs, _jax, _tree
+from jaxfb._types import ArrayLike, ScalarLike
 from jaxfb.losses.least_squares import LeastSquares
 from jaxfb.operators.convolution import Convolution
 from jaxfb.regularizers.base import AbstractRegularizer
@@ -47,13 +48,19 @@ class InverseProblem(NamedTuple):
 
     loss: LeastSquares
     regularizer: AbstractRegularizer
-    A: Any
+    A: Array | Convolution
     y: Float[Array, "..."]
     signal: Float[Array, "..."]
 
 
 def sparse(
-    key: Any, m: int = 48, n: int = 128, nonzeros: int = 8, *, lam: Any = 1.0, noise: Any = 0.01
+    key: Array,
+    m: int = 48,
+    n: int = 128,
+    nonzeros: int = 8,
+    *,
+    lam: ScalarLike = 1.0,
+    noise: ScalarLike = 0.01,
 ) -> InverseProblem:
     """A signal with `nonzeros` entries in ±[1, 2], under `L1`.
 
@@ -68,14 +75,14 @@ def sparse(
 
 
 def group_sparse(
-    key: Any,
+    key: Array,
     m: int = 60,
     n: int = 128,
     blocks: int = 3,
     block_size: int = 4,
     *,
-    lam: Any = 2.0,
-    noise: Any = 0.01,
+    lam: ScalarLike = 2.0,
+    noise: ScalarLike = 0.01,
 ) -> InverseProblem:
     """A signal with `blocks` nonzero blocks, whose entries lie in ±[1, 2], under `GroupL1`."""
     n, size = _inputs.count("n", n, minimum=1), _inputs.count("block_size", block_size, minimum=1)
@@ -86,7 +93,13 @@ def group_sparse(
 
 
 def saturated(
-    key: Any, m: int = 123, n: int = 128, peaks: int = 10, *, lam: Any = 20.0, noise: Any = 0.01
+    key: Array,
+    m: int = 123,
+    n: int = 128,
+    peaks: int = 10,
+    *,
+    lam: ScalarLike = 20.0,
+    noise: ScalarLike = 0.01,
 ) -> InverseProblem:
     """A signal with `peaks` entries at ±1 and the others in ±0.5, under `LInf`."""
     n = _inputs.count("n", n, minimum=1)
@@ -94,7 +107,13 @@ def saturated(
 
 
 def piecewise_constant(
-    key: Any, m: int = 48, n: int = 128, jumps: int = 8, *, lam: Any = 5.0, noise: Any = 0.01
+    key: Array,
+    m: int = 48,
+    n: int = 128,
+    jumps: int = 8,
+    *,
+    lam: ScalarLike = 5.0,
+    noise: ScalarLike = 0.01,
 ) -> InverseProblem:
     """A signal that starts at 0 and has `jumps` steps in ±[1, 2], under `TotalVariation`."""
     n = _inputs.count("n", n, minimum=2)
@@ -102,13 +121,13 @@ def piecewise_constant(
 
 
 def low_rank(
-    key: Any,
+    key: Array,
     m: int = 1425,
     shape: tuple[int, int] = (50, 50),
     rank: int = 5,
     *,
-    lam: Any = 300.0,
-    noise: Any = 0.01,
+    lam: ScalarLike = 300.0,
+    noise: ScalarLike = 0.01,
 ) -> InverseProblem:
     """A product of two standard Gaussian factors of the given `rank`, under `Nuclear`."""
     rows, columns = (_inputs.count("shape", side, minimum=1) for side in shape)
@@ -117,7 +136,12 @@ def low_rank(
 
 
 def deconvolution(
-    key: Any, image: Any, *, blur: float = 1.5, lam: Any = 6e-4, noise: Any = 0.01
+    key: Array,
+    image: ArrayLike,
+    *,
+    blur: float = 1.5,
+    lam: ScalarLike = 6e-4,
+    noise: ScalarLike = 0.01,
 ) -> InverseProblem:
     """`image` under a circular Gaussian blur of deviation `blur` pixels, with `TotalVariation`.
 
@@ -135,14 +159,19 @@ def deconvolution(
     return InverseProblem(LeastSquares(A, y), TotalVariation(lam), A, y, image)
 
 
-def _up_to(name: str, value: Any, most: int) -> int:
+def _up_to(name: str, value: int, most: int) -> int:
     if _inputs.count(name, value) > most:
         raise ValueError(f"`{name}` can be at most {most} at this size, not {value}.")
     return int(value)
 
 
 def _sense(
-    key: Any, m: Any, noise: Any, regularizer: Any, draw: Callable[..., Array], *sizes: int
+    key: Array,
+    m: int,
+    noise: ScalarLike,
+    regularizer: AbstractRegularizer,
+    draw: Callable[..., Array],
+    *sizes: int,
 ) -> InverseProblem:
     noise = _inputs.scalar("noise", noise, _inputs.NON_NEGATIVE)
     A, y, signal = _measure(key, _inputs.count("m", m, minimum=1), noise, draw, sizes)

@@ -25,7 +25,7 @@ from jaxfb.analysis.identification import Observation, identification_bound, obs
 from jaxfb.analysis.linearization import Linearization, linearize
 from jaxfb.analysis.recovery import RecoveryCertificate, recovery_certificate, sample_bound
 from jaxfb.analysis.tuning import locally_optimal
-from jaxfb.solvers.safeguarded import SafeguardedFB
+from jaxfb.solvers.first_order.safeguarded import SafeguardedFB
 
 __all__ = [
     "Linearization",

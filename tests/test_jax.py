@@ -1,9 +1,14 @@
 """What jaxfb assumes of JAX beyond its everyday interface."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
+import jaxfb as fb
+from benchmarks import host_waits
 from jaxfb import _jax
 
 
@@ -42,3 +47,27 @@ def test_a_check_that_may_raise_leaks_no_tracer():
 
     with jax.checking_leaks():
         assert jax.eval_shape(checked, jnp.ones(7)).shape == (7,)
+
+
+@pytest.mark.parametrize("steps", [0, 1, 4, 9])
+def test_loops_give_the_same_in_their_accelerator_form(steps):
+    def loops(steps):
+        def doubled(state):
+            return state[0] + 1, 2 * state[1]
+
+        start = jnp.int32(0), jnp.int32(1)
+        by_test = _jax.while_loop(lambda state: state[0] < steps, doubled, start, chunk=4)
+        by_count = _jax.repeat_up_to(9, steps, doubled, start)
+        return by_test[1], by_count[1], _jax.select(steps > 0, doubled, start)[1]
+
+    expected = (2**steps, 2**steps, 2 if steps else 1)
+    on_accelerator, counts = host_waits.count(loops, np.int32(steps))
+    assert jax.jit(loops)(np.int32(steps)) == on_accelerator == expected
+    assert counts.waits == max(-(-steps // 4), 1)
+
+
+def test_the_compiler_does_not_multiply_out_data_that_is_closed_over():
+    loss = fb.LeastSquares(np.random.default_rng(0).normal(size=(90, 40)), np.ones(90))
+    solve = jax.jit(lambda lam: fb.solve(loss, fb.L1(lam), throw=False).x)
+    makers = set(re.findall(r"f64\[40,40\]\S* (\w+)\(", solve.lower(1.0).compile().as_text()))
+    assert makers and "constant" not in makers

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from jaxfb._jax import in_one_piece, kernel, on_cpu
-from jaxfb._kernels import banded_qr, cholesky, ranking
-from jaxfb.manifolds import union_find
-from jaxfb.regularizers.flat_regions import flat_regions
-from jaxfb.regularizers.run_by_run import run_by_run
+from jaxfb.linalg import banded_qr, cholesky, top_k
+from jaxfb.prox import union_find
+from jaxfb.prox.condat import condat
+from jaxfb.prox.flat_regions import flat_regions
 
 
 @kernel
@@ -36,15 +36,21 @@ LONG = 6000
 VALUES, LABELS, BANDS = np.ones(LONG), np.zeros(LONG, np.int32), np.ones((3, LONG))
 EDGES = np.ones((79, 80)), np.ones((80, 79))
 KERNELS = {
-    "partition": (ranking.flagged_first, VALUES > 0),
-    "counting sort": (lambda scores: ranking.highest(scores, 100), VALUES),
-    "Cholesky": (cholesky.solve_definite, np.eye(256), np.ones((1, 256)), np.int32(9)),
+    "partition": (top_k.flagged_first, VALUES > 0),
+    "counting sort": (lambda scores: top_k.top_k(scores, 2000), VALUES),
+    "Cholesky": (
+        cholesky.solve_definite,
+        np.eye(256),
+        VALUES[:256],
+        np.ones((1, 256)),
+        np.int32(9),
+    ),
     "banded QR": (banded_qr.factorise, BANDS, VALUES > 0),
     "banded solve": (banded_qr.solve, BANDS.T, VALUES),
     "components": (union_find.components, tuple(edges > 0 for edges in EDGES)),
     "means": (union_find.levelled, LABELS, VALUES),
-    "signal": (run_by_run, VALUES[:512], np.ones(())),
-    "signals": (jax.vmap(run_by_run), np.ones((64, 128)), np.ones(64)),
+    "signal": (condat, VALUES[:512], np.ones(())),
+    "signals": (jax.vmap(condat), np.ones((64, 128)), np.ones(64)),
     "image": (flat_regions, np.ones((80, 80)), np.ones(()), EDGES, np.ones(())),
 }
 
@@ -91,7 +97,7 @@ def test_every_release_gets_the_loop_and_only_old_ones_the_mark(release, is_mark
 def test_highest_scores_come_first(size):
     rng = np.random.default_rng(0)
     scores = rng.permutation(np.r_[10 ** rng.uniform(-6, 0, size - 20), [3.0] * 10, [0.0] * 10])
-    order = jax.jit(ranking.highest, static_argnums=1)(scores, size)
+    order = jax.jit(top_k.top_k, static_argnums=1)(scores, size)
     assert sorted(order.tolist()) == list(range(size))
     found, wanted = (np.maximum(v, 1e-4) for v in (scores[order], np.sort(scores)[::-1]))
     np.testing.assert_allclose(found, wanted, rtol=0.004)

@@ -57,3 +57,14 @@ def test_fitted_estimators():
     for estimator, predictions in stored:
         assert_allclose(estimator.predict(X), predictions, rtol=1e-12)
         assert vars(clone(estimator)).keys() <= vars(estimator).keys()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_estimators_that_hold_a_solver():
+    stored = pickle.loads((STORED / "solvers-0.1.pickle").read_bytes())
+    solvers = [type(estimator.solver).__name__ for estimator, _ in stored]
+    assert solvers == ["FISTA", "InertialFB", "ForwardBackward", "SafeguardedFB", "Hybrid"]
+    for estimator, predictions in stored:
+        assert_allclose(estimator.predict(X), predictions, rtol=1e-12)
+    estimator, predictions = stored[1]
+    assert_allclose(estimator.fit(X, X @ [1, 0, -2, 0]).predict(X), predictions, atol=1e-6)

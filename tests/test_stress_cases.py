@@ -14,6 +14,7 @@ CASES = {
     "curvature lost in rounding": ("squares, nuclear, 16x32, dense", "float32", 61),
     "a large column in every tangent": ("squares, simplex, 16x32, dense", "float32", 82),
     "R lost in the objective": ("logistic, group, 16x32, dense", "float32", 4),
+    "a long last step on a curved manifold": ("squares, nuclear, 16x32, complex", "float32", 84),
     "a huge x and no gap": ("smooth, l1, 16x32, dense", "float64", 64),
 }
 MAY_FAIL = {"stall far from the minimiser", "a huge x and no gap"}

@@ -84,10 +84,9 @@ def test_similar_sizes_share_a_compilation():
 
 def test_shared_data_is_not_copied_for_each_member():
     loss = fb.LeastSquares(np.ones((300, 200)), np.ones(300))
-    program = jax.make_jaxpr(lambda lams, loss: fb.sweep(lasso, lams, loss))(np.ones(512), loss)
-    assert "f64[200,200]" in str(program)
-    assert "300,200]" not in str(program).replace("[300,200]", "")
-    assert "f64[512,200,200]" not in str(program)
+    program = jax.jit(lambda lams, loss: fb.sweep(lasso, lams, loss)).lower(np.ones(512), loss)
+    assert "<200x200xf64>" in program.as_text()
+    assert "x300x200x" not in program.as_text() and "x200x200x" not in program.as_text()
 
 
 @pytest.mark.parametrize("devices", [None, 3])

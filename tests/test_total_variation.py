@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 import jaxfb as fb
-from jaxfb.manifolds import grid, labels, union_find
-from jaxfb.regularizers import taut_string
+from jaxfb.prox import grid, labels, primal_dual_active_set, union_find
 from tests.conformance.case import normal
 from tests.conformance.cases.total_variation import count_regions, difference_matrix
 from tests.conformance.harness import assert_close, call
@@ -97,9 +96,9 @@ def test_a_constant_signal_stays_one_run(lam):
 
 
 def test_last_resort_against_cycling_is_exact(monkeypatch):
-    monkeypatch.setattr(taut_string, "_MAX_SHORT", 0)
-    monkeypatch.setattr(taut_string, "_COLD_ROUND", 0)
-    monkeypatch.setattr(taut_string, "_SAFE_ROUND", 0)
+    monkeypatch.setattr(primal_dual_active_set, "_MAX_SHORT", 0)
+    monkeypatch.setattr(primal_dual_active_set, "_COLD_ROUND", 0)
+    monkeypatch.setattr(primal_dual_active_set, "_SAFE_ROUND", 0)
     prox = jax.jit(lambda z, lam: fb.TotalVariation(lam).identify(z, jnp.ones(())).point)
     for signal in SIGNALS.values():
         for lam in (1e-3, 0.5, 3.0):
@@ -202,7 +201,7 @@ def test_trend_filtering(order, lam):
     D = differences_of_order(order)
     manifold, expected = identify(fb.GeneralizedL1(lam, D), TREND), reference_prox(TREND, lam, D)
     assert_close(manifold.point, expected, 1e-7)
-    np.testing.assert_array_equal(manifold.kernel.chosen, abs(D @ expected) < 1e-8)
+    np.testing.assert_array_equal(manifold.null_space.chosen, abs(D @ expected) < 1e-8)
 
 
 @pytest.mark.slow

@@ -1,33 +1,39 @@
-"""Control flow that stays lazy under `vmap`.
+"""Branches and loops that suit `vmap`, a CPU and an accelerator alike.
 
 `vmap` turns a `cond` or `switch` on a batched value into running every branch. The versions here
 decide once for the whole batch, so a branch that no member needs is never run.
+
+An accelerator waits for the host at every branch and at every test of a loop, but padding costs it
+little. A CPU is the opposite. So the loops here have one form for each, with the same result.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Integer, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag
+from jaxfb._jax.platforms import on_cpu
+from jaxfb._types import Count, Flag
 
 T = TypeVar("T")
+U = TypeVar("U")
+Size = TypeVar("Size", bound=int | None)
 
 
 @custom_vmap
-def batch_max(value: Integer[Array, ""]) -> Integer[Array, ""]:
+def batch_max(value: Count) -> Count:
     """`value` itself, or its maximum over all members under `vmap`."""
     return value
 
 
 @batch_max.def_vmap
-def _batch_max_rule(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+def _batch_max_rule(_size: int, _batched: PyTree, values: Array) -> tuple[Array, bool]:
     return batch_max(jnp.max(values, initial=0)), False
 
 
@@ -36,16 +42,84 @@ def batch_any(flag: Flag) -> Flag:
     return batch_max(flag.astype(jnp.int32)) > 0
 
 
+@custom_vmap
+def _given_any(flag: Flag) -> Flag:
+    """`flag`, given that `batch_any(flag)` holds: outside `vmap` a constant, which XLA folds."""
+    return jnp.ones_like(flag)
+
+
+@_given_any.def_vmap
+def _given_any_rule(_size: int, _batched: PyTree, flags: Array) -> tuple[Array, bool]:
+    return flags, True
+
+
 def when(condition: Flag, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, else `value`."""
     return jax.lax.cond(
         batch_any(condition),
-        lambda: _tree.where(condition, update(value), value),
+        lambda: _tree.where(_given_any(condition), update(value), value),
         lambda: value,
     )
 
 
-def batched_shapes(function: Callable[..., PyTree], in_axes: Any, *args: Any) -> PyTree:
+def select(condition: Flag, update: Callable[[T], T], value: T) -> T:
+    """`when`, for an update that costs an accelerator less than waiting for the host would."""
+    update = _shared(update)
+    return on_cpu(
+        lambda: when(condition, update, value), lambda: _tree.where(condition, update(value), value)
+    )
+
+
+def while_loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T, *, chunk: int) -> T:
+    """`lax.while_loop`. An accelerator waits for the test only after every `chunk` steps."""
+    goes_on, step = _shared(goes_on), _shared(step)
+
+    def masked(state: T, _: None) -> tuple[T, None]:
+        return _tree.where(goes_on(state), step(state), state), None
+
+    @jax.jit
+    def one_chunk(state: T) -> T:
+        return jax.lax.scan(masked, state, length=chunk)[0]
+
+    return on_cpu(
+        lambda: jax.lax.while_loop(goes_on, step, state),
+        lambda: jax.lax.while_loop(goes_on, one_chunk, one_chunk(state)),
+    )
+
+
+def repeat_up_to(limit: int, count: Count, step: Callable[[T], T], state: T) -> T:
+    """`step`, `count` ≤ `limit` times over. An accelerator does not wait for the count."""
+    step = _shared(step)
+
+    def masked(i: Count, state: T) -> T:
+        return _tree.where(i < count, step(state), state)
+
+    return on_cpu(
+        lambda: jax.lax.fori_loop(jnp.int32(0), count, lambda _, state: step(state), state),
+        lambda: jax.lax.fori_loop(np.int32(0), np.int32(limit), masked, state),
+    )
+
+
+def round_up(size: int, bits: int) -> int:
+    """The next number with only `bits` leading binary digits. Near sizes then share a program."""
+    return size + -size % (1 << max(size.bit_length() - bits, 0))
+
+
+def smallest_fit(needed: Count, sizes: Sequence[Size], run: Callable[[Size], T]) -> T:
+    """`run(size)` for the first of the rising `sizes` that is at least `needed`, else the last.
+
+    Shapes are static in JAX, so a size that is found at run time picks one of a few such buckets.
+    Each is compiled apart.
+    """
+    if len(sizes) == 1:
+        return run(sizes[0])
+    bucket = sum((needed > size).astype(jnp.int32) for size in np.array(sizes[:-1], needed.dtype))
+    return jax.lax.switch(
+        batch_max(jnp.asarray(bucket)), [functools.partial(run, size) for size in sizes]
+    )
+
+
+def batched_shapes(function: Callable[..., PyTree], in_axes: PyTree, *args: PyTree) -> PyTree:
     """The output shapes of `vmap(function, in_axes)(*args)`, with `None` where members agree."""
     found: list[bool] = []
 
@@ -54,7 +128,7 @@ def batched_shapes(function: Callable[..., PyTree], in_axes: Any, *args: Any) ->
         return tree
 
     @probe.def_vmap
-    def _(_size: int, batched: Any, tree: PyTree) -> tuple[PyTree, Any]:
+    def _(_size: int, batched: PyTree, tree: PyTree) -> tuple[PyTree, PyTree]:
         found.extend(jax.tree.leaves(batched))
         return tree, batched[0]
 
@@ -63,19 +137,6 @@ def batched_shapes(function: Callable[..., PyTree], in_axes: Any, *args: Any) ->
     return jax.tree.map(lambda shape: shape if next(differs, False) else None, shapes)
 
 
-def round_up(size: int, bits: int) -> int:
-    """The next number with only `bits` leading binary digits. Near sizes then share a program."""
-    return size + -size % (1 << max(size.bit_length() - bits, 0))
-
-
-def rung_for(needed: Integer[Array, ""], sizes: Sequence[Any]) -> Integer[Array, ""]:
-    """The index of the first of the rising `sizes` that is at least `needed`, else of the last."""
-    return batch_max(jnp.sum(needed > np.asarray(sizes[:-1], needed.dtype), dtype=jnp.int32))
-
-
-def smallest_fit(needed: Integer[Array, ""], sizes: Sequence[Any], run: Callable[[Any], T]) -> T:
-    """`run(size)` for the size that `rung_for` picks.
-
-    Shapes are static in JAX. A short ladder of them lets the cost follow a size found at run time.
-    """
-    return jax.lax.switch(rung_for(needed, sizes), [functools.partial(run, size) for size in sizes])
+def _shared(function: Callable[[T], U]) -> Callable[[T], U]:
+    """`function`, traced once for the forms of both platforms."""
+    return jax.jit(lambda value: function(value))

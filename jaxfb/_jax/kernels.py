@@ -9,11 +9,13 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jaxlib.version
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from jaxfb._jax.filters import Packed, pack
 from jaxfb._jax.platforms import on_cpu
 
 T = TypeVar("T")
@@ -30,19 +32,44 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     @call.def_vmap
     def _(_size: int, batched: PyTree, *args: PyTree) -> tuple[T, PyTree]:
-        flags, structure = jax.tree.flatten(tuple(batched))
-
-        def each_member(*leaves: Array) -> T:
-            def one(own: list[Array | None]) -> T:
-                merged = [v if part is None else part for v, part in zip(leaves, own, strict=True)]
-                return function(*structure.unflatten(merged))
-
-            return jax.lax.map(one, [v if f else None for v, f in zip(leaves, flags, strict=True)])
-
-        result = kernel(each_member)(*jax.tree.leaves(args))
-        return result, jax.tree.map(lambda _: True, result)
+        return _all_batched(kernel(functools.partial(_map, function, batched))(*args))
 
     return functools.wraps(function)(lambda *args: call(*args))
+
+
+def one_by_one(function: Callable[..., T], *args: PyTree) -> T:
+    """`function(*args)`. Under `vmap` a CPU takes the members in turn, each at its own cost."""
+    traced_once = jax.jit(lambda arguments: function(*arguments.unpack()))
+    call = custom_vmap(traced_once)
+
+    @_jit_by_flags
+    def of_batch(batched: PyTree, arguments: Packed) -> T:
+        together = jax.vmap(traced_once, jax.tree.map(lambda b: 0 if b else None, batched))
+        return on_cpu(functools.partial(_map, traced_once, batched), together, arguments)
+
+    call.def_vmap(lambda _size, batched, *args: _all_batched(of_batch(tuple(batched), *args)))
+    return call(pack(args))
+
+
+def _map(function: Callable[..., T], batched: PyTree, *args: PyTree) -> T:
+    """`lax.map` over those leaves of `args` that are `batched`."""
+    own, shared = eqx.partition(args, tuple(batched))
+    return jax.lax.map(lambda own: function(*eqx.combine(own, shared)), own)
+
+
+def _jit_by_flags(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` with static flags first, for a rule that `vmap` of a loop asks for repeatedly."""
+    staged = jax.jit(lambda key, *args: function(key[1].unflatten(key[0]), *args), static_argnums=0)
+
+    def call(flags: PyTree, *args: PyTree) -> T:
+        leaves, structure = jax.tree.flatten(flags)
+        return staged((tuple(leaves), structure), *args)
+
+    return call
+
+
+def _all_batched(result: T) -> tuple[T, PyTree]:
+    return result, jax.tree.map(lambda _: True, result)
 
 
 def in_one_piece(function: Callable[..., T]) -> Callable[..., T]:

@@ -8,8 +8,9 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.analysis.modes import Extremes, Mode, rounding_level, slowest_by_powers
+from jaxfb.linalg import lapack
 from jaxfb.solvers.tangent_system import TangentSystem
 
 Matrix = Float[Array, "size size"]
@@ -28,8 +29,8 @@ class DenseMaps(NamedTuple):
         vectors = jax.vmap(system.manifold.embed)(jnp.eye(size, dtype=gamma.dtype))
         basis = jax.vmap(_tree.to_real)(vectors)
 
-        def in_basis(pushed: PyTree) -> Array:
-            matrix = gamma * _tree.matmul(basis, jax.vmap(_tree.to_real)(pushed).T)
+        def in_basis(products: PyTree) -> Array:
+            matrix = gamma * _tree.matmul(basis, jax.vmap(_tree.to_real)(products).T)
             return (matrix + matrix.T) / 2
 
         active = jnp.arange(size, dtype=jnp.int32) < system.manifold.dimension
@@ -67,9 +68,9 @@ class DenseMaps(NamedTuple):
         return jnp.linalg.cholesky(jnp.eye(len(self.U), dtype=self.U.dtype) + self.U)
 
     def _extremes(self, matrix: Matrix, scale: Scalar) -> Extremes:
-        # The padding is pushed below the spectrum, and LAPACK is shown no NaN.
+        # The padding is pushed below the spectrum.
         padded = matrix - jnp.diag(jnp.where(self.active, 0, scale))
-        values = jnp.linalg.eigvalsh(jnp.where(jnp.isfinite(padded), padded, 0))
+        values = lapack.eigh(padded)[0]
         dimension = jnp.sum(self.active, dtype=jnp.int32)
         positive = values > rounding_level(dimension, jnp.maximum(scale, values[-1]))
         return Extremes(

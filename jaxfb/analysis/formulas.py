@@ -3,13 +3,14 @@
 η is an eigenvalue of WG, such as `Analysis.eta_min` or `eta_max`, and `step` is γ/β.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfb import _inputs, _jax
+from jaxfb._types import ArrayLike
 from jaxfb.analysis.modes import quadratic, slowest_root
 
 _GRID = 32
@@ -24,7 +25,7 @@ class Tuning(NamedTuple):
     rate: Array
 
 
-def roots(eta: Any, a: Any, b: Any = None) -> Complex[Array, "... 2"]:
+def roots(eta: ArrayLike, a: ArrayLike, b: ArrayLike | None = None) -> Complex[Array, "... 2"]:
     """The two eigenvalues σ of M that go with η: σ² − (a − b + (1 + b)η)σ + a − b + bη = 0 (4.8).
 
     This holds for a polyhedral R, and for any R if b = a, which `b=None` means.
@@ -40,7 +41,9 @@ def roots(eta: Any, a: Any, b: Any = None) -> Complex[Array, "... 2"]:
     return jnp.stack(pair, axis=-1)
 
 
-def rate(eta_min: Any, eta_max: Any, a: Any, b: Any = None) -> Float[Array, "..."]:
+def rate(
+    eta_min: ArrayLike, eta_max: ArrayLike, a: ArrayLike, b: ArrayLike | None = None
+) -> Float[Array, "..."]:
     """ρ(M) where `roots` holds: the largest modulus over both ends of the spectrum.
 
     Example:
@@ -52,7 +55,9 @@ def rate(eta_min: Any, eta_max: Any, a: Any, b: Any = None) -> Float[Array, "...
     return _slowest_root(*numbers).rate
 
 
-def period(eta_min: Any, eta_max: Any, a: Any, b: Any = None) -> Float[Array, "..."]:
+def period(
+    eta_min: ArrayLike, eta_max: ArrayLike, a: ArrayLike, b: ArrayLike | None = None
+) -> Float[Array, "..."]:
     """π/θ, the period of ‖x_k − x*‖, for the argument θ of the root behind `rate` (§4.4).
 
     It is infinite if that root is real.
@@ -66,7 +71,9 @@ def period(eta_min: Any, eta_max: Any, a: Any, b: Any = None) -> Float[Array, ".
     return _slowest_root(*numbers).period
 
 
-def converges_locally(eta_min: Any, a: Any, b: Any = None) -> Bool[Array, "..."]:
+def converges_locally(
+    eta_min: ArrayLike, a: ArrayLike, b: ArrayLike | None = None
+) -> Bool[Array, "..."]:
     """Whether ρ(M) < 1, for a and b in [0, 1): (2(b − a) − 1)/(1 + 2b) < η_min.
 
     This is (4.9), and (4.12) for b = a. It holds where `roots` does, given η_max < 1.
@@ -81,7 +88,7 @@ def converges_locally(eta_min: Any, a: Any, b: Any = None) -> Bool[Array, "..."]
 
 
 def converges_globally(
-    a: Any, b: Any = None, step: Any = 1.0, *, tau: Any = 0.0
+    a: ArrayLike, b: ArrayLike | None = None, step: ArrayLike = 1.0, *, tau: ArrayLike = 0.0
 ) -> Bool[Array, "..."]:
     """Whether Theorem 2.3 promises convergence from any start, on every problem.
 
@@ -99,7 +106,7 @@ def converges_globally(
     return (slack > tau) & (a >= 0) & (b >= 0) & (b <= 1) & (step > 0)
 
 
-def optimal_inertia(eta_min: Any, eta_max: Any, b: Any = None) -> Tuning:
+def optimal_inertia(eta_min: ArrayLike, eta_max: ArrayLike, b: ArrayLike | None = None) -> Tuning:
     """The a in [0, 1] with the least `rate`, for a given b or for b = a. Its `step` is 1.
 
     With μ = 1 − η_max, (4.13) gives a = (1 − √μ)/(1 + √μ) for b = a and (1 − √μ)² + bμ otherwise,
@@ -116,7 +123,7 @@ def optimal_inertia(eta_min: Any, eta_max: Any, b: Any = None) -> Tuning:
     return _optimal_inertia(*numbers, b is None)
 
 
-def optimal_step(eta_min: Any, eta_max: Any) -> Tuning:
+def optimal_step(eta_min: ArrayLike, eta_max: ArrayLike) -> Tuning:
     """Forward–Backward's best step for a polyhedral R, from η at γ = β: 2/(2 − η_min − η_max).
 
     η_min = 0 gives the paper's γ = 2β/(1 + αβ). The true η_min is larger, and may give a step past
@@ -132,7 +139,7 @@ def optimal_step(eta_min: Any, eta_max: Any) -> Tuning:
     return Tuning(0 * low, 0 * low, 2 / (high + low), (high - low) / (high + low))
 
 
-def heavy_ball(eta_min: Any, eta_max: Any) -> Tuning:
+def heavy_ball(eta_min: ArrayLike, eta_max: ArrayLike) -> Tuning:
     """The best of all parameters for a polyhedral R, from η at γ = β (§4.5).
 
     With h = √(1 − η_min) and l = √(1 − η_max), the rate is (h − l)/(h + l), a is its square, b = 0
@@ -148,7 +155,7 @@ def heavy_ball(eta_min: Any, eta_max: Any) -> Tuning:
     return Tuning(best**2, 0 * best, 4 / (high + low) ** 2, best)
 
 
-def _numbers(**values: Any) -> list[Array]:
+def _numbers(**values: ArrayLike | None) -> list[Array]:
     return list(jnp.broadcast_arrays(*(_inputs.real(name, v) for name, v in values.items())))
 
 

@@ -1,20 +1,22 @@
 """When a run reaches the active manifold, and how fast it converges from there (§3.2)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxfb import _inputs, _jax, _tree
-from jaxfb._task import make_task, staged
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar, ScalarLike
 from jaxfb.analysis.location import Location, locate
 from jaxfb.analysis.spectrum import fixed_parameters
-from jaxfb.regularizers.base import AbstractBlockSeparable, declares
+from jaxfb.api.arguments import make_task, staged
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractRegularizer, declares
+from jaxfb.solvers.base import AbstractSolver
 from jaxfb.solvers.driver import Task
-from jaxfb.solvers.inertial import ForwardBackward
-from jaxfb.solvers.unroll import follow
+from jaxfb.solvers.first_order.inertial import ForwardBackward
+from jaxfb.solvers.first_order.unroll import follow
+from jaxfb.solvers.solution import Solution
 
 # Errors within this factor of the solution's own say nothing about the run.
 _CLEARANCE = 100
@@ -42,7 +44,13 @@ class Observation(eqx.Module):
 
 
 def observe(
-    loss: Any, regularizer: Any, x: Any, solver: Any, num_steps: int, *, x0: Any = None
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    x: Solution | PyTree,
+    solver: AbstractSolver,
+    num_steps: int,
+    *,
+    x0: PyTree | None = None,
 ) -> Observation:
     """Runs `solver` and measures what `analyze` predicts. It keeps two numbers per step.
 
@@ -71,7 +79,12 @@ def observe(
 
 
 def identification_bound(
-    loss: Any, regularizer: Any, x: Any, *, step: Any = 1.0, x0: Any = None
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    x: Solution | PyTree,
+    *,
+    step: ScalarLike = 1.0,
+    x0: PyTree | None = None,
 ) -> Scalar:
     """At most this many Forward–Backward iterates have a nonzero block where x* has none.
 
@@ -107,7 +120,7 @@ def identification_bound(
 def _observe(task: Task, location: Location, num_steps: int) -> Observation:
     target = location.manifold
 
-    def measure(x: PyTree, manifold: Any) -> tuple[Scalar, Flag]:
+    def measure(x: PyTree, manifold: AbstractManifold) -> tuple[Scalar, Flag]:
         return _tree.norm(_tree.sub(x, target.point)), manifold.same_as(target)
 
     (errors, on_manifold), _ = follow(_jax.stop_gradient(staged(task)), num_steps, measure)

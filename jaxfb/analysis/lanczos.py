@@ -11,11 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxfb import _tree
-from jaxfb._krylov import LinearMap
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Count, Flag, LinearMap, Scalar
 from jaxfb.analysis.modes import Extremes, rounding_level
 from jaxfb.manifolds.base import AbstractManifold
-from jaxfb.solvers.inertia import Count
 
 MAX_STEPS = 8192
 _RTOL = 1e-5
@@ -44,10 +42,10 @@ def extremes(
         weighed = weigh(now.residual)
         length = jnp.sqrt(_tree.dot(now.residual, weighed))
         current, direction = _tree.scale(1 / length, (now.residual, weighed))
-        pushed = _tree.add_scaled(apply(direction), -length, now.previous)
-        entry = _tree.dot(direction, pushed)
+        product = _tree.add_scaled(apply(direction), -length, now.previous)
+        entry = _tree.dot(direction, product)
         # Rounding errors off the tangent space would grow into a kernel that is not there.
-        residual = manifold.project(_tree.add_scaled(pushed, -entry, current))
+        residual = manifold.project(_tree.add_scaled(product, -entry, current))
         return _Recurrence(
             previous=current,
             residual=residual,

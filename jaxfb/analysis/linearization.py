@@ -1,16 +1,19 @@
 """The linearised iteration as explicit matrices (§4.1)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxfb import _inputs, _jax, _tree
+from jaxfb._types import IntegerLike
 from jaxfb.analysis.dense import DenseMaps
 from jaxfb.analysis.location import Location, locate
 from jaxfb.analysis.modes import slowest_by_powers
 from jaxfb.analysis.spectrum import fixed_parameters
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers.base import AbstractSolver
+from jaxfb.solvers.solution import Solution
 
 MAX_SIZE = 2048
 MAX_BASIS_ENTRIES = 2**26
@@ -47,7 +50,13 @@ class Linearization(eqx.Module):
 
 
 def linearize(
-    loss: Any, regularizer: Any, x: Any, solver: Any = None, *, k: Any = None, size: Any = None
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    x: Solution | PyTree,
+    solver: AbstractSolver | None = None,
+    *,
+    k: IntegerLike | None = None,
+    size: int | None = None,
 ) -> Linearization:
     """The matrices of (4.2) and (4.3) at a solution, on the tangent space alone.
 
@@ -88,7 +97,7 @@ def linearize(
 
 @_jax.jit
 def _linearize(
-    loss: Any, location: Location, parameters: tuple[Array, Array, Array], size: int
+    loss: AbstractLoss, location: Location, parameters: tuple[Array, Array, Array], size: int
 ) -> Linearization:
     loss, (a, b, step) = _jax.stop_gradient((loss, parameters))
     dense = DenseMaps.of(location.system(loss), step * location.beta, size)

@@ -1,21 +1,25 @@
 """Where a supposed solution lies: its manifold, its accuracy, and the margin of (ND)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfb import _inputs, _jax, _krylov, _tree
-from jaxfb._task import check_problem
-from jaxfb._tree import Flag, Scalar
+from jaxfb import _inputs, _jax, _tree
+from jaxfb._types import Flag, Scalar, ScalarLike
+from jaxfb.api.arguments import check_problem
+from jaxfb.linalg.conjugate_gradient import conjugate_gradient
+from jaxfb.linalg.eigenvalues import top_eigenvector
 from jaxfb.losses.base import AbstractLoss
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers import backward
-from jaxfb.solvers.problem import Evaluation, assess, pose
-from jaxfb.solvers.second_order import riemannian_gradient
+from jaxfb.solvers.problem import Evaluation, setup
 from jaxfb.solvers.solution import Solution
 from jaxfb.solvers.tangent_system import TangentSystem
+from jaxfb.solvers.termination import assess
 
 _MAX_NEWTON_PRODUCTS = 200
 
@@ -32,7 +36,7 @@ class Location(NamedTuple):
         margin: That of (ND), or 0 where `error` and rounding could account for it.
     """
 
-    manifold: Any
+    manifold: AbstractManifold
     gradient: PyTree
     beta: Scalar
     residual: Scalar
@@ -41,11 +45,11 @@ class Location(NamedTuple):
     margin: Scalar
 
     def system(self, loss: AbstractLoss) -> TangentSystem:
-        hessian = loss.hessian_at(loss.image(self.manifold.point))
+        hessian = loss.hessian_at(loss.predictor(self.manifold.point))
         return TangentSystem(hessian, self.manifold, self.gradient)
 
 
-def check_partly_smooth(loss: Any, regularizer: Any) -> None:
+def check_partly_smooth(loss: AbstractLoss, regularizer: AbstractRegularizer) -> None:
     check_problem(loss, regularizer)
     if not backward.has_manifold(regularizer):
         raise TypeError(
@@ -54,7 +58,9 @@ def check_partly_smooth(loss: Any, regularizer: Any) -> None:
         )
 
 
-def locate(loss: Any, regularizer: Any, x: Any, tol: Any = None) -> Location:
+def locate(
+    loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree, tol: ScalarLike | None = None
+) -> Location:
     """The location of a `Solution` or a point; a `ValueError` if it is visibly no solution."""
     check_partly_smooth(loss, regularizer)
     manifold = x.manifold if isinstance(x, Solution) else None
@@ -76,21 +82,27 @@ def inverse_lipschitz(loss: AbstractLoss, x: PyTree) -> Scalar:
     """β, as the solvers take it; from the Hessian at `x` if the loss knows no constant."""
     lipschitz = loss.lipschitz
     if lipschitz is None:
-        hessian = loss.hessian_at(loss.image(x))
-        top = _krylov.top_eigenvector(hessian, x)
+        hessian = loss.hessian_at(loss.predictor(x))
+        top = top_eigenvector(hessian, x)
         lipschitz = _tree.dot(top, hessian(top))
     return _tree.as_real(1 / jnp.where(lipschitz == 0, 1, lipschitz), x)
 
 
 @_jax.jit
-def _locate(loss: Any, regularizer: Any, x: PyTree, manifold: Any, tol: Scalar) -> Location:
+def _locate(
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    x: PyTree,
+    manifold: AbstractManifold,
+    tol: Scalar,
+) -> Location:
     loss, regularizer, x, manifold = _jax.stop_gradient((loss, regularizer, x, manifold))
-    problem, given = pose(loss, regularizer, x)
+    problem, given = setup(loss, regularizer, x)
     beta = inverse_lipschitz(loss, x)
     if manifold is None:
         forward = _tree.add_scaled(x, -beta, given.gradient)
-        manifold = backward.backward(regularizer, forward, beta)[1]
-    elif type(manifold) is not type(jax.eval_shape(lambda: backward.structure_of(regularizer, x))):
+        manifold = backward.backward(regularizer, forward, beta)
+    elif type(manifold) is not type(jax.eval_shape(lambda: backward.manifold_of(regularizer, x))):
         raise ValueError("`x` is the solution for another kind of regularizer. Pass its `.x`.")
 
     rounding = _tree.eps(x) * _tree.norm(x)
@@ -102,7 +114,7 @@ def _locate(loss: Any, regularizer: Any, x: PyTree, manifold: Any, tol: Scalar) 
     valid = loss.is_valid() & backward.is_valid(regularizer)
 
     at = verdict.at
-    system = TangentSystem(loss.hessian_at(at.image), manifold, at.gradient)
+    system = TangentSystem(loss.hessian_at(at.predictor), manifold, at.gradient)
     correction = _newton_step(system, beta)
     location = Location(
         manifold=manifold,
@@ -120,11 +132,9 @@ def _locate(loss: Any, regularizer: Any, x: PyTree, manifold: Any, tol: Scalar) 
 def _newton_step(system: TangentSystem, beta: Scalar) -> PyTree:
     """Roughly x* − x. The damping keeps rounding errors in a kernel from growing."""
     damping = _tree.eps(beta) ** 0.5 / beta
-    step, _ = _krylov.conjugate_gradient(
+    step, _ = conjugate_gradient(
         lambda v: _tree.add_scaled(system(v), damping, v),
-        system.manifold.project(
-            _tree.scale(-1, riemannian_gradient(system.manifold, system.loss_gradient, 1.0))
-        ),
+        system.manifold.project(_tree.scale(-1, system.gradient())),
         0.01,
         _MAX_NEWTON_PRODUCTS,
     )

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfb import _krylov, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb import _tree
+from jaxfb._types import Flag, Scalar
 from jaxfb.analysis import lanczos
 from jaxfb.analysis.modes import Extremes, Mode, slowest_by_powers
+from jaxfb.linalg.conjugate_gradient import conjugate_gradient
 from jaxfb.solvers.tangent_system import TangentSystem
 
 _MAX_INNER_STEPS = 1000
@@ -31,7 +32,7 @@ class MatrixFreeMaps(NamedTuple):
         return _tree.scale(self.gamma, self.system.manifold.project(self.system.curvature(v)))
 
     def W(self, v: PyTree) -> PyTree:
-        return _krylov.conjugate_gradient(
+        return conjugate_gradient(
             lambda u: _tree.add(u, self.U(u)), v, 4 * _tree.eps(v), _MAX_INNER_STEPS
         )[0]
 

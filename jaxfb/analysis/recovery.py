@@ -1,18 +1,21 @@
 """Whether a signal's structure can be recovered from its measurements (§5.2)."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _inputs, _jax, _krylov, _tree
+from jaxfb import _inputs, _jax, _tree
+from jaxfb._types import ShapeLike
 from jaxfb.analysis.location import check_partly_smooth, inverse_lipschitz
 from jaxfb.analysis.matrix_free import MatrixFreeMaps
 from jaxfb.analysis.spectrum import dense_sizes, least_curvature, with_maps
-from jaxfb.operators.convert import as_shape
-from jaxfb.solvers.backward import structure_of
+from jaxfb.linalg.conjugate_gradient import conjugate_gradient
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers.backward import manifold_of
 from jaxfb.solvers.tangent_system import TangentSystem
 
 
@@ -35,7 +38,9 @@ class RecoveryCertificate(eqx.Module):
     margin_is_bound: bool = eqx.field(static=True)
 
 
-def recovery_certificate(loss: Any, regularizer: Any, signal: Any) -> RecoveryCertificate:
+def recovery_certificate(
+    loss: AbstractLoss, regularizer: AbstractRegularizer, signal: PyTree
+) -> RecoveryCertificate:
     """Tests (5.2), under which small noise leaves the solution on the manifold of `signal`.
 
     That is Proposition 5.6, for a λ that is small too, but a large enough multiple of the noise.
@@ -56,11 +61,13 @@ def recovery_certificate(loss: Any, regularizer: Any, signal: Any) -> RecoveryCe
     """
     check_partly_smooth(loss, regularizer)
     signal = loss.as_point("signal", _inputs.tree("signal", signal, _inputs.FINITE))
-    manifold = _structure_of(regularizer, signal)
+    manifold = _manifold_of(regularizer, signal)
     return _certify(loss, manifold, dense_sizes(manifold))
 
 
-def sample_bound(norm: str, shape: Any, size: int, *, block_size: int = 1, c: float = 1.0) -> int:
+def sample_bound(
+    norm: str, shape: ShapeLike, size: int, *, block_size: int = 1, c: float = 1.0
+) -> int:
     """The Gaussian measurements past which (5.2) holds with high probability (Proposition 5.7).
 
     | `norm` | `size` = s counts | bound |
@@ -82,7 +89,7 @@ def sample_bound(norm: str, shape: Any, size: int, *, block_size: int = 1, c: fl
         >>> sample_bound("l1", 128, 8), sample_bound("nuclear", (50, 50), 5)
         (86, 1375)
     """
-    sides = as_shape(shape)
+    sides = _inputs.shape(shape)
     n, s = math.prod(sides), _inputs.count("size", size, minimum=1)
     width = _inputs.count("block_size", block_size, minimum=1)
     if not c >= 1:
@@ -107,19 +114,23 @@ def sample_bound(norm: str, shape: Any, size: int, *, block_size: int = 1, c: fl
     return math.ceil(bound)
 
 
-_structure_of = _jax.jit(structure_of)
+_manifold_of = _jax.jit(manifold_of)
 
 
 @_jax.jit
-def _certify(loss: Any, manifold: Any, sizes: tuple[int | None, ...]) -> RecoveryCertificate:
+def _certify(
+    loss: AbstractLoss, manifold: AbstractManifold, sizes: tuple[int | None, ...]
+) -> RecoveryCertificate:
     loss, signal = _jax.stop_gradient(loss), manifold.point
     beta, eps = inverse_lipschitz(loss, signal), _tree.eps(signal)
-    system = TangentSystem(loss.hessian_at(loss.image(signal)), manifold, _tree.zeros_like(signal))
+    system = TangentSystem(
+        loss.hessian_at(loss.predictor(signal)), manifold, _tree.zeros_like(signal)
+    )
     flat = with_maps(system, beta, sizes, lambda maps: maps.flat_extremes(jnp.ones_like(beta)))
     injectivity = least_curvature(flat, beta)
 
     # The curvature of R is proportional to λ, and so has no part in the limit of small noise.
-    direction, solved = _krylov.conjugate_gradient(
+    direction, solved = conjugate_gradient(
         MatrixFreeMaps(system, beta).H,
         manifold.gradient(),
         16 * eps,

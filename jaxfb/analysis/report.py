@@ -1,17 +1,21 @@
 """One call that certifies a solution and predicts how fast a solver approaches it."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfb import _jax
+from jaxfb._types import IntegerLike, ScalarLike
 from jaxfb.analysis.location import Location, locate
 from jaxfb.analysis.spectrum import Spectrum, dense_sizes, fixed_parameters, spectrum
 from jaxfb.analysis.wording import describe
+from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers.backward import has_manifold
+from jaxfb.solvers.base import AbstractSolver
+from jaxfb.solvers.solution import Solution
 
 
 class Analysis(eqx.Module):
@@ -60,7 +64,7 @@ class Analysis(eqx.Module):
     beta_is_local: bool = eqx.field(static=True)
 
     @property
-    def is_unique(self) -> Any:
+    def is_unique(self) -> Array:
         """Whether x is certified to be the only minimiser."""
         return (self.nondegeneracy > 0) & self.is_isolated & self.converged
 
@@ -77,13 +81,13 @@ class Analysis(eqx.Module):
 
 
 def analyze(
-    loss: Any,
-    regularizer: Any,
-    x: Any,
-    solver: Any = None,
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    x: Solution | PyTree,
+    solver: AbstractSolver | None = None,
     *,
-    k: Any = None,
-    tol: Any = None,
+    k: IntegerLike | None = None,
+    tol: ScalarLike | None = None,
     matrix_free: bool = False,
 ) -> Analysis:
     """Checks (ND) and (RI) at a solution, and predicts the local rate ρ(M) of `solver`.
@@ -122,13 +126,14 @@ def analyze(
 
 
 def analyze_at(
-    loss: Any,
-    regularizer: Any,
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
     location: Location,
     parameters: tuple[Array, Array, Array],
     matrix_free: bool = False,
 ) -> Analysis:
     """`analyze`, for a point that has been located and any (a, b, γ/β)."""
+    assert has_manifold(regularizer)
     polyhedral = regularizer.is_polyhedral(location.manifold.point)
     sizes = dense_sizes(location.manifold, matrix_free)
     # A linear loss always has a constant, and asking for it would compute it again.

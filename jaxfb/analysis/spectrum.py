@@ -1,22 +1,24 @@
 """From the linearised iteration to (RI), the eigenvalues η and the rate (§4.2 and §4.3)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxfb import _inputs, _jax, _krylov, _tree
-from jaxfb._task import check_type
-from jaxfb._tree import Flag, Scalar
+from jaxfb import _inputs, _jax, _tree
+from jaxfb._types import Flag, IntegerLike, Scalar
 from jaxfb.analysis.dense import DenseMaps
 from jaxfb.analysis.location import Location
 from jaxfb.analysis.matrix_free import MatrixFreeMaps
 from jaxfb.analysis.modes import Extremes, Mode, rounding_level, slowest_root
+from jaxfb.api.arguments import check_type
+from jaxfb.linalg.conjugate_gradient import conjugate_gradient
 from jaxfb.losses.base import AbstractLoss
+from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.solvers.base import AbstractSolver
-from jaxfb.solvers.first_order import AbstractFirstOrder
-from jaxfb.solvers.inertial import ForwardBackward
+from jaxfb.solvers.first_order.base import AbstractFirstOrder
+from jaxfb.solvers.first_order.inertial import ForwardBackward
 from jaxfb.solvers.tangent_system import TangentSystem
 
 T = TypeVar("T")
@@ -39,7 +41,9 @@ class Spectrum(NamedTuple):
     converged: Flag
 
 
-def fixed_parameters(solver: Any, k: Any, like: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+def fixed_parameters(
+    solver: AbstractSolver | None, k: IntegerLike | None, like: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
     """(a, b, γ/β) of `solver` in the precision of `like`; NaN if they are out of range."""
     solver = ForwardBackward() if solver is None else solver
     check_type("solver", solver, AbstractSolver, "InertialFB(0.5)")
@@ -53,7 +57,7 @@ def fixed_parameters(solver: Any, k: Any, like: Scalar) -> tuple[Scalar, Scalar,
     return _parameters(solver, k, like)
 
 
-def dense_sizes(manifold: Any, matrix_free: bool = False) -> tuple[int | None, ...]:
+def dense_sizes(manifold: AbstractManifold, matrix_free: bool = False) -> tuple[int | None, ...]:
     """The sizes of basis to compile for, where `None` is matrix-free; just one if it is known."""
     full = _tree.real_size(manifold.point)
     size = min(full, MAX_DENSE_DIMENSION, _MAX_BASIS_ENTRIES // full)
@@ -132,8 +136,10 @@ def spectrum(
 
 
 @_jax.jit
-def _parameters(solver: AbstractFirstOrder, k: Any, like: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    valid = solver.is_valid(jnp.int32(0) if k is None else k)
+def _parameters(
+    solver: AbstractFirstOrder, k: IntegerLike | None, like: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    valid = solver.is_valid(jnp.int32(0 if k is None else k))
     a, b, step = (jnp.where(valid, _tree.as_real(v, like), jnp.nan) for v in solver.parameters(k))
     return a, b, step
 
@@ -150,13 +156,11 @@ def _has_steady_kernel(loss: AbstractLoss, location: Location, ends: Extremes) -
     def test(_: Flag) -> Flag:
         H = MatrixFreeMaps(location.system(loss), beta).H
         probe = manifold.project(_tree.random_like(manifold.point))
-        in_range, _ = _krylov.conjugate_gradient(
-            H, H(probe), _tree.eps(beta) ** 0.75, _MAX_KERNEL_PRODUCTS
-        )
+        in_range, _ = conjugate_gradient(H, H(probe), _tree.eps(beta) ** 0.75, _MAX_KERNEL_PRODUCTS)
         null = _tree.sub(probe, in_range)
         null = _tree.scale(1 / _tree.norm(null), null)
         nearby = _tree.add_scaled(manifold.point, 0.01 * _tree.unit(manifold.point), null)
-        curvature = beta * _tree.dot(null, loss.hessian_at(loss.image(nearby))(null))
+        curvature = beta * _tree.dot(null, loss.hessian_at(loss.predictor(nearby))(null))
         return curvature <= rounding_level(manifold.dimension, jnp.ones_like(beta))
 
     return _jax.when(ends.has_kernel, test, jnp.array(True))

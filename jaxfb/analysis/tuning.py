@@ -1,16 +1,18 @@
 """From a solution to the solver that is fastest near it (§4.4 and §4.5)."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb.analysis import formulas
 from jaxfb.analysis.location import locate
 from jaxfb.analysis.report import analyze_at
 from jaxfb.analysis.spectrum import fixed_parameters
-from jaxfb.solvers.inertial import FISTA
-from jaxfb.solvers.safeguarded import SafeguardedFB
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers.first_order.inertial import FISTA
+from jaxfb.solvers.first_order.safeguarded import SafeguardedFB
+from jaxfb.solvers.solution import Solution
 
 _TUNINGS = {
     "heavy_ball": formulas.heavy_ball,
@@ -20,7 +22,10 @@ _TUNINGS = {
 
 
 def locally_optimal(
-    loss: Any, regularizer: Any, x: Any, method: str = "heavy_ball"
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    x: Solution | PyTree,
+    method: str = "heavy_ball",
 ) -> SafeguardedFB | FISTA:
     """A solver tuned to the solution `x`, for this problem or ones like it, from any start.
 

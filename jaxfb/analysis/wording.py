@@ -2,12 +2,15 @@
 
 import math
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jaxfb.analysis.report import Analysis
 
 _LABEL_WIDTH = 12
 
 
-def describe(analysis: Any) -> str:
+def describe(analysis: "Analysis") -> str:
     if not analysis.is_solution:
         return (
             f"x is not a solution: its residual is {analysis.residual:.1e}, or an argument of the "
@@ -32,13 +35,13 @@ def describe(analysis: Any) -> str:
     )
 
 
-def _dimension(analysis: Any) -> str:
+def _dimension(analysis: "Analysis") -> str:
     if analysis.dimension_is_bound:
         return f"Dimension at most {analysis.dimension}: it is too costly to count."
     return f"Dimension {analysis.dimension}."
 
 
-def _nondegeneracy(analysis: Any) -> str:
+def _nondegeneracy(analysis: "Analysis") -> str:
     margin = analysis.nondegeneracy
     if math.isinf(margin):
         return "Holds, since R is smooth at x."
@@ -56,7 +59,7 @@ def _nondegeneracy(analysis: Any) -> str:
     )
 
 
-def _injectivity(analysis: Any) -> str:
+def _injectivity(analysis: "Analysis") -> str:
     if analysis.dimension == 0:
         return "Holds, since the manifold is a single point."
     if analysis.injectivity > 0:
@@ -66,7 +69,7 @@ def _injectivity(analysis: Any) -> str:
     return "Fails: F + R is flat along a tangent direction, to second order."
 
 
-def _uniqueness(analysis: Any) -> str:
+def _uniqueness(analysis: "Analysis") -> str:
     if analysis.is_unique:
         return "Unique, and its structure survives small changes of the data."
     if not analysis.is_isolated:
@@ -74,7 +77,7 @@ def _uniqueness(analysis: Any) -> str:
     return "Not certified to be unique."
 
 
-def _solver(analysis: Any) -> str:
+def _solver(analysis: "Analysis") -> str:
     # Adding 0.0 turns a −0.0 left by rounding into 0.0.
     low, high = (round(float(eta), 9) + 0.0 for eta in (analysis.eta_min, analysis.eta_max))
     text = f"a = {analysis.a:.4g}, b = {analysis.b:.4g}, γ = {analysis.gamma:.4g}"
@@ -87,7 +90,7 @@ def _solver(analysis: Any) -> str:
     return text
 
 
-def _rate(analysis: Any) -> str:
+def _rate(analysis: "Analysis") -> str:
     rate = float(analysis.rate)
     if rate > 1:
         return f"{rate:.6g} per step: these parameters diverge from x. Lower the step or b."
@@ -105,7 +108,7 @@ def _rate(analysis: Any) -> str:
     return text
 
 
-def _method(analysis: Any) -> str:
+def _method(analysis: "Analysis") -> str:
     text = "Matrix-free (Krylov methods)." if analysis.is_matrix_free else "Dense matrices."
     if not analysis.converged:
         text += " The eigenvalues did not converge: α may be smaller, and the rate slower."

@@ -2,25 +2,24 @@
 
 import abc
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._status import Status
-from jaxfb._tree import Flag
+from jaxfb._types import Count, Flag, IntegerLike
 from jaxfb.derivatives.failure import finite_part, spoil
 from jaxfb.derivatives.implicit import Run, differentiable, objective
 from jaxfb.solvers.driver import Task
-from jaxfb.solvers.first_order import AbstractFirstOrder
+from jaxfb.solvers.first_order.base import AbstractFirstOrder
+from jaxfb.solvers.first_order.unroll import replay
 from jaxfb.solvers.solution import Solution
-from jaxfb.solvers.unroll import replay
 
 
 class AbstractAdjoint(eqx.Module):
     @abc.abstractmethod
-    def step_bound(self, max_steps: Any) -> int | None:
+    def step_bound(self, max_steps: IntegerLike) -> int | None:
         """`max_steps`, if the program has to be compiled for it."""
 
     @abc.abstractmethod
@@ -41,7 +40,7 @@ class ImplicitAdjoint(AbstractAdjoint):
         -0.5
     """
 
-    def step_bound(self, max_steps: Any) -> None:
+    def step_bound(self, max_steps: IntegerLike) -> None:
         return None
 
     def solve(self, task: Task, run: Run, step_bound: int | None) -> Solution:
@@ -65,7 +64,7 @@ class UnrolledAdjoint(AbstractAdjoint):
         -2.0
     """
 
-    def step_bound(self, max_steps: Any) -> int:
+    def step_bound(self, max_steps: IntegerLike) -> int:
         try:
             return int(max_steps)
         except TypeError:
@@ -83,12 +82,12 @@ class UnrolledAdjoint(AbstractAdjoint):
 
 
 @eqx.filter_custom_jvp
-def _replayed(task: Task, result: PyTree, steps: Any, sound: Flag, *, bound: int) -> PyTree:
+def _replayed(task: Task, result: PyTree, steps: Count, sound: Flag, *, bound: int) -> PyTree:
     return result
 
 
 @_replayed.def_jvp
-def _replayed_jvp(primals: Any, tangents: Any, *, bound: int) -> tuple[PyTree, PyTree]:
+def _replayed_jvp(primals: PyTree, tangents: PyTree, *, bound: int) -> tuple[PyTree, PyTree]:
     task, _, steps, sound = primals
 
     def unrolled(task: Task) -> PyTree:

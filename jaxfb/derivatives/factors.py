@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._krylov import LinearMap
+from jaxfb._types import LinearMap
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.manifolds.base import AbstractManifold
@@ -20,9 +20,9 @@ from jaxfb.solvers.problem import evaluate
 
 
 class HessianFactors(NamedTuple):
-    """∇²F = `adjoint` ∘ `middle` ∘ `image`, where `middle` is self-adjoint."""
+    """∇²F = `adjoint` ∘ `middle` ∘ `predictor`, where `middle` is self-adjoint."""
 
-    image: LinearMap
+    predictor: LinearMap
     middle: LinearMap
     adjoint: LinearMap
 
@@ -30,8 +30,8 @@ class HessianFactors(NamedTuple):
 def dual_of(loss: AbstractLoss, x: PyTree) -> PyTree:
     """θ, with the weights in it."""
     if not isinstance(loss, AbstractLinearLoss):
-        return loss.gradient_at(loss.image(x))
-    return loss.weigh(loss.slope(loss.image(x)))
+        return loss.gradient_at(loss.predictor(x))
+    return loss.weigh(loss.f_prime(loss.predictor(x)))
 
 
 def gradient_of(loss: AbstractLoss, theta: PyTree) -> PyTree:
@@ -43,11 +43,11 @@ def gradient_of(loss: AbstractLoss, theta: PyTree) -> PyTree:
 
 def hessian_factors(loss: AbstractLoss, x: PyTree) -> HessianFactors:
     if not isinstance(loss, AbstractLinearLoss):
-        return HessianFactors(lambda v: v, loss.hessian_at(loss.image(x)), lambda v: v)
-    bend = loss.bend(loss.image(x))
+        return HessianFactors(lambda v: v, loss.hessian_at(loss.predictor(x)), lambda v: v)
+    curvature = loss.f_double_prime(loss.predictor(x))
     return HessianFactors(
-        loss.image,
-        lambda u: loss.weigh(u if bend is None else bend * u),
+        loss.predictor,
+        lambda u: loss.weigh(u if curvature is None else curvature * u),
         functools.partial(gradient_of, loss),
     )
 
@@ -58,7 +58,7 @@ def without_rounding(loss: AbstractLoss, manifold: AbstractManifold, theta: PyTr
         return theta
     loss, fixed = _jax.stop_gradient((loss, theta))
     at = evaluate(loss, manifold.point)
-    change = loss.weigh(refinement.newton_dual(loss, manifold, at).theta) - fixed
-    size = loss.max_bend * _tree.norm(loss.weigh(at.image)) + _tree.norm(fixed)
+    change = loss.weigh(refinement.refine(loss, manifold, at).dual.theta) - fixed
+    size = loss.max_curvature * _tree.norm(loss.weigh(at.predictor)) + _tree.norm(fixed)
     # Anything larger is not rounding error: x is inexact, or the iteration has failed.
     return theta + jnp.where(_tree.norm(change) <= _tree.eps(theta) ** 0.5 * size, change, 0)

@@ -1,14 +1,12 @@
 """Makes the derivatives of a failed solve NaN, without harming a batch that masks it out."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._tree import Flag
+from jaxfb._types import Flag
 
 
 def finite_part(tree: PyTree, sound: Flag | bool = False) -> PyTree:
@@ -18,7 +16,7 @@ def finite_part(tree: PyTree, sound: Flag | bool = False) -> PyTree:
     Under `vmap` that is decided for the batch, so that a shared array remains one array.
     """
 
-    def clean(leaf: Any) -> Any:
+    def clean(leaf: PyTree) -> PyTree:
         if not eqx.is_inexact_array(leaf):
             return leaf
         keep = jnp.isfinite(leaf)
@@ -41,10 +39,10 @@ def spoil(tangent: PyTree, input_tangents: PyTree, sound: Flag) -> PyTree:
     flat = _tree.to_real(tangent)
     every_input = sum(jnp.sum(_tree.to_real(leaf)).astype(flat.dtype) for leaf in inputs)
 
-    def forward(_: Any, v: Array) -> Array:
+    def forward(_: object, v: Array) -> Array:
         return jnp.full_like(v, jnp.where(sound, 0, jnp.nan))
 
-    def backward(_: Any, cotangent: Array) -> Array:
+    def backward(_: object, cotangent: Array) -> Array:
         return jnp.where(sound | (cotangent == 0), 0, jnp.full_like(cotangent, jnp.nan))
 
     poison = jax.lax.custom_linear_solve(

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, LinearMap, Scalar
 from jaxfb.derivatives import factors, fixed_point
 from jaxfb.derivatives.failure import finite_part, spoil
 from jaxfb.derivatives.fixed_point import Linearisation, Pair, Vector
-from jaxfb.solvers.backward import penalty, structure_of
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers.backward import has_manifold, manifold_of, penalty
 from jaxfb.solvers.driver import Task
 from jaxfb.solvers.solution import Solution
 from jaxfb.solvers.tangent_system import TangentSystem
@@ -29,7 +31,7 @@ def differentiable(task: Task, *, run: Run) -> tuple[Solution, Scalar]:
 
 
 @differentiable.def_jvp
-def _differentiable_jvp(primals: Any, tangents: Any, *, run: Run) -> tuple[Any, Any]:
+def _differentiable_jvp(primals: PyTree, tangents: PyTree, *, run: Run) -> tuple[PyTree, PyTree]:
     (task,), (task_tangent,) = primals, tangents
     # Calling the rule again makes x itself differentiable, which gives every higher order.
     solution, gamma = differentiable(task, run=run)
@@ -43,7 +45,7 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, run: Run) -> tuple[Any, 
     step = jax.lax.stop_gradient(_tree.where(sound, gamma, 1.0))
     manifold = solution.manifold
     if manifold is not None:
-        manifold = _tree.where(sound, manifold, structure_of(regularizer, harmless))
+        manifold = _tree.where(sound, manifold, manifold_of(regularizer, harmless))
         manifold = _jax.stop_gradient(finite_part(manifold, sound))
 
     # Without a manifold nothing is factorised, and x is the only unknown.
@@ -52,11 +54,14 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, run: Run) -> tuple[Any, 
         # Along the kernel of A only R is curved, so an error in θ counts against λ.
         theta = factors.without_rounding(loss, manifold, theta)
 
-    def forward_backward(loss: Any, regularizer: Any, unknowns: Pair) -> Pair:
+    def forward_backward(
+        loss: AbstractLoss, regularizer: AbstractRegularizer, unknowns: Pair
+    ) -> Pair:
         x, theta = unknowns
         if manifold is None:
-            z = _tree.add_scaled(x, -step, loss.gradient_at(loss.image(x)))
+            z = _tree.add_scaled(x, -step, loss.gradient_at(loss.predictor(x)))
             return regularizer.prox(finite_part(z), step), None
+        assert has_manifold(regularizer)
         z = _tree.add_scaled(x, -step, factors.gradient_of(loss, theta))
         new_theta = finite_part(factors.dual_of(loss, x))
         return regularizer.prox_on(manifold, finite_part(z), step), new_theta
@@ -74,14 +79,14 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, run: Run) -> tuple[Any, 
     return (solution, gamma), (tangent, None)
 
 
-def objective(loss: Any, regularizer: Any, x: PyTree) -> Scalar:
-    return loss.value_at(loss.image(x)) + penalty(regularizer, x)
+def objective(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> Scalar:
+    return loss.value_at(loss.predictor(x)) + penalty(regularizer, x)
 
 
 def _solve(
     jacobian: Callable[[Pair], Pair],
-    fixed: tuple[Any, Any, Pair],
-    manifold: Any,
+    fixed: tuple[AbstractLoss, AbstractRegularizer, Pair],
+    manifold: AbstractManifold | None,
     gamma: Scalar,
     b: Pair,
     sound: Flag,
@@ -92,13 +97,14 @@ def _solve(
     def apply(v: Vector) -> Vector:
         return v - _tree.to_real(jacobian(_tree.from_real(unknowns, v)))
 
-    def solver(on_manifold: Callable[..., Pair]) -> Callable[[Any, Vector], Vector]:
-        def solve(apply: Any, v: Vector) -> Vector:
+    def solver(on_manifold: Callable[..., Pair]) -> Callable[[LinearMap, Vector], Vector]:
+        def solve(apply: LinearMap, v: Vector) -> Vector:
             v = _tree.where(sound, v, 0.0)
             if manifold is None:
                 return _tree.where(sound, fixed_point.solve_by_jacobian(apply, v), 0.0)
+            assert has_manifold(regularizer)
             x, theta = unknowns
-            hessian, gradient = loss.hessian_at(loss.image(x)), factors.gradient_of(loss, theta)
+            hessian, gradient = loss.hessian_at(loss.predictor(x)), factors.gradient_of(loss, theta)
             system = TangentSystem(hessian, manifold, gradient)
             at = Linearisation(system, factors.hessian_factors(loss, x), regularizer, gamma)
             found = on_manifold(at, _tree.from_real(unknowns, v))

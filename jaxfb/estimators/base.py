@@ -3,16 +3,17 @@
 import abc
 import numbers
 import warnings
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import PyTree
 from scipy.special import log_expit, log_softmax
 from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_array
+from sklearn.utils import Tags, check_array
 from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.metaestimators import available_if
@@ -20,11 +21,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxfb import _inputs
-from jaxfb._solve import solve
 from jaxfb._status import Status
-from jaxfb.solvers.solution import Solution
+from jaxfb._types import ArrayLike, Untyped
+from jaxfb.api.solve import solve
+from jaxfb.estimators.design import Matrix
+from jaxfb.solvers.solution import AbstractSolution, Solution
 
-_FEATURES: dict[str, Any] = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
+_FEATURES: dict[str, Untyped] = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 
 # Newton's last steps are cheap, and at a loose tolerance the support can still be wrong.
 _LOOSEST_TOL = 1e-10
@@ -35,7 +38,7 @@ _ROUNDING = 100
 class Data(NamedTuple):
     """Checked input. `y` has shape (samples, targets); for a classifier it holds 0 and 1."""
 
-    X: Any
+    X: Untyped
     y: np.ndarray
     sample_weight: np.ndarray
 
@@ -45,15 +48,15 @@ class Fit(NamedTuple):
 
     coef: np.ndarray
     intercept: np.ndarray
-    n_iter: Any = None
-    dual_gap: Any = None
+    n_iter: int | list[int] | None = None
+    dual_gap: float | np.ndarray | None = None
 
 
 class AbstractLinearModel(BaseEstimator, abc.ABC):
     """Predicts from X @ `coef_`.T + `intercept_`. A classifier sets each class against the rest."""
 
-    fit_intercept: Any
-    tol: Any
+    fit_intercept: bool
+    tol: float
 
     # Otherwise scikit-learn would take it for metadata to route.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
@@ -62,7 +65,13 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
     def _fit(self, data: Data, start: Fit) -> Fit:
         """Solves from `start`, with float64 enabled."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: Any = True) -> Self:
+    def fit(
+        self,
+        X: Matrix,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        check_input: bool = True,
+    ) -> Self:
         """Fits to X of shape (samples, features), dense or sparse.
 
         Only the ratios of the `sample_weight` matter. The solve runs in float64, and `coef_` is
@@ -71,14 +80,17 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
         for name in ("fit_intercept", "positive", "warm_start"):
             if not isinstance(value := getattr(self, name, False), bool | np.bool_):
                 raise ValueError(f"`{name}` must be True or False, not {value!r}.")
-        X, y = self._check_data(X, y)
-        data = Data(X, y.reshape(len(y), -1), _check_weights(sample_weight, len(y)))
+        features, y = self._check_data(X, y)
+        data = Data(features, y.reshape(len(y), -1), _check_weights(sample_weight, len(y)))
         with jax.enable_x64(True):
             fit = self._fit(data, self._start(data))
 
         # Classes whose odds differ by rounding error alone must tie in every kind of prediction.
         intercept = fit.intercept.round(13) if is_classifier(self) else fit.intercept
-        self.coef_, self.intercept_ = fit.coef.astype(X.dtype), intercept.astype(X.dtype)
+        self.coef_, self.intercept_ = (
+            fit.coef.astype(features.dtype),
+            intercept.astype(features.dtype),
+        )
         self.n_iter_ = fit.n_iter
         if fit.dual_gap is not None:
             self.dual_gap_ = fit.dual_gap
@@ -87,7 +99,7 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
             self.intercept_ = self.intercept_[0] if y.ndim == 1 else self.intercept_
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Matrix) -> np.ndarray:
         """The predicted targets, or classes."""
         scores = self._scores(X)
         if not is_classifier(self):
@@ -97,30 +109,30 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
         ]
 
     @available_if(is_classifier)
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Matrix) -> np.ndarray:
         """The log-odds of each class against the rest; of the second alone, if there are two."""
         scores = self._scores(X)
         return scores if scores.shape[1] > 1 else scores[:, 0]
 
     @available_if(is_classifier)
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Matrix) -> np.ndarray:
         """The logarithm of `predict_proba`."""
         scores = self._scores(X)
         scores = scores if scores.shape[1] > 1 else np.hstack([-scores, scores])
         return log_softmax(log_expit(scores), axis=1)
 
     @available_if(is_classifier)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Matrix) -> np.ndarray:
         """The probability of each class against the rest, scaled to a sum of 1."""
         return np.exp(self.predict_log_proba(X))
 
     @property
-    def sparse_coef_(self) -> Any:
+    def sparse_coef_(self) -> scipy.sparse.csr_array | scipy.sparse.csr_matrix:
         """`coef_` as a sparse matrix with one row per target."""
         as_array = get_config().get("sparse_interface") == "sparray"
         return (scipy.sparse.csr_array if as_array else scipy.sparse.csr_matrix)(self._dense_coef())
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -128,7 +140,7 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
     def _solver_tol(self) -> float:
         return min(float(_inputs.scalar("tol", self.tol, _inputs.NON_NEGATIVE)), _LOOSEST_TOL)
 
-    def _solve(self, *problem: Any, x0: Any, max_steps: int) -> Solution:
+    def _solve(self, *problem: PyTree, x0: PyTree, max_steps: int) -> Solution:
         """`solve`, which takes no step from a warm start that is accurate enough already."""
         tol = self._solver_tol()
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
@@ -140,7 +152,7 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
         self._check_outcome(solution)
         return solution
 
-    def _check_outcome(self, solution: Any) -> None:
+    def _check_outcome(self, solution: AbstractSolution) -> None:
         """Warns if a solve, or any of a batch, stopped short of `tol`, and raises if one broke."""
         codes, residual = np.asarray(solution.status), np.asarray(solution.residual)
         status = Status(codes.max())
@@ -155,7 +167,7 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
                 stacklevel=2,
             )
 
-    def _check_data(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+    def _check_data(self, X: Untyped, y: Untyped) -> tuple[Untyped, np.ndarray]:
         if not is_classifier(self):
             several = self.__sklearn_tags__().target_tags.multi_output
             X, y = validate_data(self, X, y, multi_output=several, y_numeric=True, **_FEATURES)
@@ -176,18 +188,18 @@ class AbstractLinearModel(BaseEstimator, abc.ABC):
                 return Fit(coef, np.broadcast_to(getattr(self, "intercept_", 0.0), shape[:1]))
         return Fit(np.zeros(shape), np.zeros(shape[0]))
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Untyped) -> np.ndarray:
         check_is_fitted(self, "coef_")
         X = validate_data(self, X, reset=False, **_FEATURES)
         return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_
 
     def _dense_coef(self) -> np.ndarray:
         """`coef_` with one row per target, even after `sparsify`."""
-        coef: Any = self.coef_
+        coef: Untyped = self.coef_
         return coef.toarray() if scipy.sparse.issparse(coef) else np.atleast_2d(coef)
 
 
-def _check_weights(sample_weight: Any, count: int) -> np.ndarray:
+def _check_weights(sample_weight: ArrayLike | None, count: int) -> np.ndarray:
     if sample_weight is None or isinstance(sample_weight, numbers.Number):
         return np.ones(count)
     weights = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")

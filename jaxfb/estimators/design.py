@@ -4,16 +4,22 @@ Each new shape costs seconds of compilation. Rows of no weight and columns of ze
 solution, and let the folds of a cross-validation, or any data of similar size, share a program.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
 from jaxfb._jax import round_up
+from jaxfb._types import ArrayLike, SciPySparse, Untyped
+from jaxfb.operators.base import AbstractMatrix
 from jaxfb.operators.centred import Centred
 from jaxfb.operators.dense import dense
 from jaxfb.operators.sparse_formats import canonical, from_scipy
+
+# What an estimator takes as X.
+Matrix: TypeAlias = ArrayLike | SciPySparse
 
 _MIN_COLUMNS = 32
 _MIN_ENTRIES = 2**14
@@ -49,7 +55,7 @@ class Design:
 
     def __init__(
         self,
-        X: Any,
+        X: Untyped,
         sample_weight: np.ndarray,
         centre: bool,
         num_columns: int,
@@ -66,25 +72,25 @@ class Design:
         """Per-sample `values`, with one row for each of A."""
         return pad(values, len(self.weights))
 
-    def centred(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
+    def centred(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`rows(values)` less their weighted mean if the design is centred, and what was taken."""
         rows = self.rows(values)
         return rows, self._centre(rows[: len(values)])
 
-    def split(self, x: Any) -> tuple[np.ndarray, Any]:
+    def split(self, x: np.ndarray | Array) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of X, and the intercept, that predict Ax."""
         x = np.asarray(x)
         coef = x[: self.num_features]
         return coef, self.constant * x[-1] - self.offsets @ coef
 
-    def join(self, coef: np.ndarray, intercept: Any) -> np.ndarray:
+    def join(self, coef: np.ndarray, intercept: float | np.ndarray) -> np.ndarray:
         """The x that `split` takes apart."""
         x = pad(coef, self.num_columns)
         if self.constant:
             x[-1] = (intercept + self.offsets @ coef) / self.constant
         return x
 
-    def _centre(self, values: np.ndarray) -> Any:
+    def _centre(self, values: np.ndarray) -> np.ndarray:
         """Subtracts the means in place, and returns them."""
         if not self.centre:
             return np.zeros(values.shape[1:])
@@ -95,7 +101,7 @@ class Design:
         values -= mean
         return origin + mean
 
-    def _dense(self, X: np.ndarray) -> tuple[Any, np.ndarray]:
+    def _dense(self, X: np.ndarray) -> tuple[AbstractMatrix, np.ndarray]:
         matrix = np.zeros((len(self.weights), self.num_columns), order="F")
         matrix[:, -1] = self.constant
         features = matrix[: len(X), : self.num_features]
@@ -103,7 +109,7 @@ class Design:
         offsets = self._centre(features)
         return dense("X", matrix, matrix.dtype), offsets
 
-    def _sparse(self, X: Any) -> tuple[Any, np.ndarray]:
+    def _sparse(self, X: Untyped) -> tuple[AbstractMatrix, np.ndarray]:
         X = canonical(X, np.dtype(np.float64))
         origins = means = np.zeros(X.shape[1])
         if self.centre:
@@ -118,7 +124,7 @@ class Design:
         shifts[-1] -= self.constant
         return Centred(matrix, jnp.asarray(shifts)), origins + means
 
-    def _shift_full_columns(self, X: Any) -> tuple[Any, np.ndarray]:
+    def _shift_full_columns(self, X: Untyped) -> tuple[Untyped, np.ndarray]:
         """X less one sample's values in the columns that store every sample, and those values.
 
         Only such a column can have a mean so far above its spread that `Centred` would lose it.

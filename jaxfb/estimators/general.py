@@ -1,30 +1,32 @@
 """An estimator for any loss and any regularizer."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
-from sklearn.utils import ClassifierTags, RegressorTags
+from sklearn.utils import ClassifierTags, RegressorTags, Tags
 
 from jaxfb import _inputs
-from jaxfb._task import check_problem
-from jaxfb._tree import Scalar
+from jaxfb._types import ArrayLike, Scalar, Untyped
+from jaxfb.api.arguments import check_problem
 from jaxfb.estimators.base import AbstractLinearModel, Data, Fit
-from jaxfb.estimators.design import Design, padded_columns
+from jaxfb.estimators.design import Design, Matrix, padded_columns
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.least_squares import LeastSquares
 from jaxfb.losses.logistic import Logistic
 from jaxfb.losses.smooth import Smooth
+from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.regularizers.elastic_net import ElasticNet
 from jaxfb.regularizers.l1 import L1
 from jaxfb.regularizers.separable import Separable
 from jaxfb.regularizers.zero import Zero
+from jaxfb.solvers.base import AbstractSolver
 from jaxfb.solvers.hybrid import Hybrid
 
 
@@ -57,22 +59,22 @@ class GeneralizedLinearEstimator(AbstractLinearModel):
         [0.5]
     """
 
-    loss: Any = LeastSquares
-    regularizer: Any = None
+    loss: Callable[..., AbstractLoss] = LeastSquares
+    regularizer: AbstractRegularizer | None = None
     _: KW_ONLY
-    alpha: Any = 1.0
-    solver: Any = None
-    fit_intercept: Any = True
-    max_iter: Any = 100_000
-    tol: Any = 1e-4
-    warm_start: Any = False
+    alpha: float = 1.0
+    solver: AbstractSolver | None = None
+    fit_intercept: bool = True
+    max_iter: int = 100_000
+    tol: float = 1e-4
+    warm_start: bool = False
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The accuracy of a classifier, or the R² of a regressor."""
         metric = accuracy_score if is_classifier(self) else r2_score
         return float(metric(y, self.predict(X), sample_weight=sample_weight))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         if self._loss_class is Logistic:
@@ -83,7 +85,7 @@ class GeneralizedLinearEstimator(AbstractLinearModel):
         return tags
 
     @property
-    def _loss_class(self) -> Any:
+    def _loss_class(self) -> Callable[..., AbstractLoss]:
         return self.loss.func if isinstance(self.loss, functools.partial) else self.loss
 
     def _fit(self, data: Data, start: Fit) -> Fit:
@@ -104,10 +106,10 @@ class GeneralizedLinearEstimator(AbstractLinearModel):
         design = Design(X, sample_weight, centre, columns, constant)
         y, mean = (design.rows(y), 0.0) if has_column else design.centred(y)
         # α divides F, since a regularizer that gives only a prox cannot be scaled.
-        loss: Any = self.loss(design.matrix, y, weights=design.weights / alpha)
+        loss: AbstractLoss = self.loss(design.matrix, y, weights=design.weights / alpha)
         check_problem(loss, regularizer)
 
-        x0: Any = design.join(start.coef[targets].T, start.intercept[targets])
+        x0: PyTree = design.join(start.coef[targets].T, start.intercept[targets])
         if has_column:
             loss, regularizer = Smooth(_joined, loss), Separable((regularizer, Zero()))
             x0 = x0[:-1], x0[-1:]
@@ -120,16 +122,16 @@ class GeneralizedLinearEstimator(AbstractLinearModel):
 
 def _joined(parts: tuple[Array, Array], loss: AbstractLoss) -> Scalar:
     """`loss` as a function of (w, b)."""
-    return loss.value_at(loss.image(jnp.concatenate(parts)))
+    return loss.value_at(loss.predictor(jnp.concatenate(parts)))
 
 
-def _is_entrywise(regularizer: Any) -> bool:
+def _is_entrywise(regularizer: AbstractRegularizer) -> bool:
     """Whether R treats every entry alike and alone, so that extra columns change nothing."""
     is_uniform = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(regularizer))
     return isinstance(regularizer, L1 | ElasticNet) and is_uniform
 
 
-def _spread(X: Any) -> float:
+def _spread(X: Untyped) -> float:
     """The features' typical standard deviation: a column of this value suits the same step."""
     squares = X.power(2) if hasattr(X, "power") else X**2
     variance = squares.mean() - np.square(np.asarray(X.mean(axis=0))).mean()

@@ -1,17 +1,19 @@
 """The group Lasso, with skglm's parameters."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from jaxfb import _inputs
+from jaxfb._types import ArrayLike, Untyped
 from jaxfb.estimators.base import Data
 from jaxfb.estimators.design import Design, padded_columns
-from jaxfb.estimators.penalised import AbstractPenalisedModel, strength
+from jaxfb.estimators.penalised import AbstractPenalisedModel, checked_alpha
+from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.regularizers.group_l1 import GroupL1
 from jaxfb.regularizers.sparse_group_l1 import SparseGroupL1
 
@@ -41,23 +43,23 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
         [2.4, 3.2, 0.0, 0.0]
     """
 
-    groups: Any = 1
-    alpha: Any = 1.0
-    weights: Any = None
-    max_iter: Any = 50
-    max_epochs: Any = 50_000
-    p0: Any = 10
-    verbose: Any = 0
-    tol: Any = 1e-4
-    positive: Any = False
-    fit_intercept: Any = True
-    warm_start: Any = False
-    ws_strategy: Any = "subdiff"
+    groups: int | Sequence = 1
+    alpha: float = 1.0
+    weights: ArrayLike | None = None
+    max_iter: int = 50
+    max_epochs: int = 50_000
+    p0: int = 10
+    verbose: bool | int = 0
+    tol: float = 1e-4
+    positive: bool = False
+    fit_intercept: bool = True
+    warm_start: bool = False
+    ws_strategy: str = "subdiff"
 
     def _steps_in(self, iterations: int) -> int:
         return iterations * _inputs.count("max_epochs", self.max_epochs, minimum=1)
 
-    def _pose(self, data: Data) -> tuple[Design, Any]:
+    def _design_and_regularizer(self, data: Data) -> tuple[Design, AbstractRegularizer]:
         features = data.X.shape[1]
         if isinstance(self.groups, numbers.Integral):
             groups = _inputs.count("groups", self.groups, minimum=1)
@@ -70,23 +72,25 @@ class GroupLasso(MultiOutputMixin, RegressorMixin, AbstractPenalisedModel):
         else:
             # Labels are compiled in, so padding would let no other problem share the program.
             groups = _labels(self.groups, features)
-            count, columns, padding = len(self.groups), features, 0
+            count, columns, padding = int(groups.max()) + 1, features, 0
         design = Design(data.X, data.sample_weight, bool(self.fit_intercept), columns)
         if self.weights is None:
-            return design, self._penalty(strength(self.alpha), groups)
+            return design, self._penalty(checked_alpha(self.alpha), groups)
         weights = np.asarray(_inputs.real("weights", self.weights, _inputs.WEIGHT))
         if weights.shape != (count,):
             raise ValueError(f"`weights` must have shape ({count},), not {weights.shape}.")
         weights = np.pad(weights, (0, padding), constant_values=1)
-        return design, self._penalty(weights, groups).scaled(jnp.asarray(strength(self.alpha)))
+        return design, self._penalty(weights, groups).scaled(jnp.asarray(checked_alpha(self.alpha)))
 
-    def _penalty(self, lam: Any, groups: Any) -> GroupL1 | SparseGroupL1:
+    def _penalty(
+        self, lam: float | np.ndarray, groups: int | np.ndarray
+    ) -> GroupL1 | SparseGroupL1:
         if self.positive:
             return SparseGroupL1(0.0, lam, groups, positive=True)
         return GroupL1(lam, groups)
 
 
-def _labels(groups: Any, features: int) -> np.ndarray:
+def _labels(groups: Untyped, features: int) -> np.ndarray:
     """The group of each feature, from a list of sizes or of lists of indices."""
     if not np.iterable(groups):
         raise TypeError(f"`groups` must be an integer or a list, not {type(groups).__name__}.")

@@ -9,11 +9,13 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from jaxfb import _inputs
-from jaxfb._certificates import lambda_max
+from jaxfb._types import ArrayLike
+from jaxfb.api.certificates import lambda_max
 from jaxfb.estimators.base import Data
-from jaxfb.estimators.design import Design, padded_columns
-from jaxfb.estimators.penalised import AbstractPenalisedModel, elastic_net, strength
+from jaxfb.estimators.design import Design, Matrix, padded_columns
+from jaxfb.estimators.penalised import AbstractPenalisedModel, checked_alpha, elastic_net
 from jaxfb.losses.least_squares import LeastSquares
+from jaxfb.regularizers.base import AbstractRegularizer
 
 _LEAST_ALPHA = np.finfo(np.float64).resolution
 
@@ -22,14 +24,14 @@ _LEAST_ALPHA = np.finfo(np.float64).resolution
 class AbstractLasso(RegressorMixin, AbstractPenalisedModel):
     """The parameters that scikit-learn's coordinate-descent models share."""
 
-    fit_intercept: Any = True
-    precompute: Any = False
-    copy_X: Any = True
-    max_iter: Any = 1000
-    tol: Any = 1e-4
-    positive: Any = False
-    random_state: Any = None
-    selection: Any = "cyclic"
+    fit_intercept: bool = True
+    precompute: bool | str | np.ndarray = False
+    copy_X: bool = True
+    max_iter: int = 1000
+    tol: float = 1e-4
+    positive: bool = False
+    random_state: int | np.random.RandomState | None = None
+    selection: str = "cyclic"
 
     def _steps_in(self, iterations: int) -> int:
         # A few iterations still stop a fit early, and the default allows what `solve` does.
@@ -40,7 +42,12 @@ class AbstractLasso(RegressorMixin, AbstractPenalisedModel):
         return Design(data.X, data.sample_weight, bool(self.fit_intercept), columns)
 
     def _grid(
-        self, design: Design, y: np.ndarray, alphas: Any, eps: Any, l1_ratio: Any = 1
+        self,
+        design: Design,
+        y: np.ndarray,
+        alphas: int | ArrayLike,
+        eps: float,
+        l1_ratio: float = 1,
     ) -> np.ndarray:
         """`alphas` in falling order; or that many, from the least α that gives w = 0."""
         if not isinstance(alphas, numbers.Integral):
@@ -62,22 +69,22 @@ class AbstractLasso(RegressorMixin, AbstractPenalisedModel):
 
 
 def enet_path(
-    X: Any,
-    y: Any,
+    X: Matrix,
+    y: ArrayLike,
     *,
-    l1_ratio: Any = 0.5,
-    eps: Any = 1e-3,
-    alphas: Any = 100,
-    precompute: Any = "auto",
-    Xy: Any = None,
-    copy_X: Any = True,
-    coef_init: Any = None,
-    verbose: Any = False,
-    return_n_iter: Any = False,
-    positive: Any = False,
-    check_input: Any = True,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    alphas: int | ArrayLike = 100,
+    precompute: bool | str | np.ndarray = "auto",
+    Xy: ArrayLike | None = None,
+    copy_X: bool = True,
+    coef_init: ArrayLike | None = None,
+    verbose: bool | int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    check_input: bool = True,
     **params: Any,
-) -> tuple[Any, ...]:
+) -> tuple[np.ndarray | list[int], ...]:
     """The elastic net with no intercept, for each α from the largest down. y has one axis.
 
     As in scikit-learn, `l1_ratio` is 0.5 by default even for `Lasso.path`. `eps` and `alphas` are
@@ -89,22 +96,22 @@ def enet_path(
         `return_n_iter`, the iterations.
     """
     model = ElasticNet(l1_ratio=l1_ratio, positive=positive, fit_intercept=False, **params)
-    X, y = model._check_data(X, y)
+    features, y = model._check_data(X, y)
     if y.ndim != 1:
         raise ValueError(f"`y` must have one axis for a path, but has shape {y.shape}.")
-    coef = np.zeros(X.shape[1]) if coef_init is None else np.asarray(coef_init, float)
-    if coef.shape != X.shape[1:]:
-        raise ValueError(f"`coef_init` must have shape {X.shape[1:]}, not {coef.shape}.")
+    coef = np.zeros(features.shape[1]) if coef_init is None else np.asarray(coef_init, float)
+    if coef.shape != features.shape[1:]:
+        raise ValueError(f"`coef_init` must have shape {features.shape[1:]}, not {coef.shape}.")
     fits = []
     with jax.enable_x64(True):
-        design = model._design(Data(X, y, np.ones(len(y))))
+        design = model._design(Data(features, y, np.ones(len(y))))
         alphas = model._grid(design, y, alphas, eps, l1_ratio)
         for alpha in alphas:
             regularizer = elastic_net(alpha, l1_ratio, positive)
             fits.append(model._fit_target(design, regularizer, y, design.join(coef, 0.0)))
             coef = fits[-1].coef
     coefs, _, n_iters, gaps = zip(*fits, strict=True)
-    found = alphas, np.stack(coefs, axis=1).astype(X.dtype), np.array(gaps)
+    found = alphas, np.stack(coefs, axis=1).astype(features.dtype), np.array(gaps)
     return (*found, list(n_iters)) if return_n_iter else found
 
 
@@ -135,15 +142,15 @@ class Lasso(MultiOutputMixin, AbstractLasso):
         ([0.85, 0.0], 0.15)
     """
 
-    alpha: Any = 1.0
+    alpha: float = 1.0
     _: KW_ONLY
-    warm_start: Any = False
+    warm_start: bool = False
 
     l1_ratio: ClassVar[float] = 1.0
     path = staticmethod(enet_path)
 
-    def _pose(self, data: Data) -> tuple[Design, Any]:
-        return self._design(data), elastic_net(strength(self.alpha), 1, self.positive)
+    def _design_and_regularizer(self, data: Data) -> tuple[Design, AbstractRegularizer]:
+        return self._design(data), elastic_net(checked_alpha(self.alpha), 1, self.positive)
 
 
 @dataclass(eq=False, repr=False)
@@ -159,12 +166,14 @@ class ElasticNet(MultiOutputMixin, AbstractLasso):
         [0.333333]
     """
 
-    alpha: Any = 1.0
+    alpha: float = 1.0
     _: KW_ONLY
-    l1_ratio: Any = 0.5
-    warm_start: Any = False
+    l1_ratio: float = 0.5
+    warm_start: bool = False
 
     path = staticmethod(enet_path)
 
-    def _pose(self, data: Data) -> tuple[Design, Any]:
-        return self._design(data), elastic_net(strength(self.alpha), self.l1_ratio, self.positive)
+    def _design_and_regularizer(self, data: Data) -> tuple[Design, AbstractRegularizer]:
+        return self._design(data), elastic_net(
+            checked_alpha(self.alpha), self.l1_ratio, self.positive
+        )

@@ -1,16 +1,19 @@
 """The Lasso with α chosen by cross-validation."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import BaseCrossValidator, check_cv
 
-from jaxfb._path import path
+from jaxfb._types import ArrayLike, Untyped
+from jaxfb.api.path import path
 from jaxfb.estimators.base import Data
-from jaxfb.estimators.design import Design
+from jaxfb.estimators.design import Design, Matrix
 from jaxfb.estimators.lasso import AbstractLasso, enet_path
 from jaxfb.losses.least_squares import LeastSquares
+from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.regularizers.l1 import L1
 
 
@@ -37,29 +40,29 @@ class LassoCV(AbstractLasso):
         [1.998, 0.0, 0.0]
     """
 
-    eps: Any = 1e-3
-    alphas: Any = 100
-    precompute: Any = "auto"
-    cv: Any = None
-    verbose: Any = False
-    n_jobs: Any = None
+    eps: float = 1e-3
+    alphas: int | ArrayLike = 100
+    precompute: bool | str | np.ndarray = "auto"
+    cv: int | BaseCrossValidator | Iterable | None = None
+    verbose: bool | int = False
+    n_jobs: int | None = None
 
     @staticmethod
-    def path(X: Any, y: Any, **options: Any) -> tuple[Any, ...]:
+    def path(X: Matrix, y: ArrayLike, **options: Any) -> tuple[np.ndarray | list[int], ...]:
         """`ElasticNet.path` with an `l1_ratio` of 1, as scikit-learn's `lasso_path` is."""
         return enet_path(X, y, l1_ratio=1.0, **options)
 
-    def _pose(self, data: Data) -> tuple[Design, Any]:
+    def _design_and_regularizer(self, data: Data) -> tuple[Design, AbstractRegularizer]:
         design = self._design(data)
         self.alphas_ = self._grid(design, data.y[:, 0], self.alphas, self.eps)
-        splitter: Any = check_cv(self.cv)
+        splitter: Untyped = check_cv(self.cv)  # pyright: ignore[reportArgumentType]
         folds = splitter.split(data.X, data.y[:, 0])
         errors = np.stack([self._errors(data, train, test) for train, test in folds], axis=1)
         self.mse_path_ = np.squeeze(errors)
         self.alpha_ = self.alphas_[errors.mean(axis=1).argmin()]
         return design, L1(self.alpha_, positive=self.positive)
 
-    def _errors(self, data: Data, train: Any, test: Any) -> np.ndarray:
+    def _errors(self, data: Data, train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The mean squared error on the `test` rows, for each α."""
         X, y, weights = data.X, data.y[:, 0], data.sample_weight
         if not (weights[train].any() and weights[test].any()):

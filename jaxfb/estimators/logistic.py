@@ -1,16 +1,18 @@
 """Sparse logistic regression, with skglm's parameters."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jaxfb import _inputs
 from jaxfb.estimators.base import Data
 from jaxfb.estimators.design import Design, padded_columns
-from jaxfb.estimators.penalised import AbstractPenalisedModel, elastic_net, strength
+from jaxfb.estimators.penalised import AbstractPenalisedModel, checked_alpha, elastic_net
+from jaxfb.regularizers.base import AbstractRegularizer
 
 
 @dataclass(eq=False, repr=False)
@@ -41,14 +43,14 @@ class SparseLogisticRegression(ClassifierMixin, AbstractPenalisedModel):
         (['yes'], [[0.25, 0.75]])
     """
 
-    alpha: Any = 1.0
-    l1_ratio: Any = 1.0
-    tol: Any = 1e-4
-    max_iter: Any = 20
-    max_epochs: Any = 1000
-    verbose: Any = 0
-    fit_intercept: Any = True
-    warm_start: Any = False
+    alpha: float = 1.0
+    l1_ratio: float = 1.0
+    tol: float = 1e-4
+    max_iter: int = 20
+    max_epochs: int = 1000
+    verbose: bool | int = 0
+    fit_intercept: bool = True
+    warm_start: bool = False
 
     def sparsify(self) -> Self:
         """Stores `coef_` as a sparse matrix."""
@@ -62,7 +64,7 @@ class SparseLogisticRegression(ClassifierMixin, AbstractPenalisedModel):
         self.coef_ = self._dense_coef()
         return self
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.poor_score = True  # skglm's default `alpha` leaves only the intercept.
         return tags
@@ -70,9 +72,9 @@ class SparseLogisticRegression(ClassifierMixin, AbstractPenalisedModel):
     def _steps_in(self, iterations: int) -> int:
         return iterations * _inputs.count("max_epochs", self.max_epochs, minimum=1)
 
-    def _pose(self, data: Data) -> tuple[Design, Any]:
+    def _design_and_regularizer(self, data: Data) -> tuple[Design, AbstractRegularizer]:
         columns, has_intercept = padded_columns(data.X.shape[1] + 1), bool(self.fit_intercept)
         design = Design(data.X, data.sample_weight, has_intercept, columns, float(has_intercept))
-        alphas = np.full(columns, strength(self.alpha))
+        alphas = np.full(columns, checked_alpha(self.alpha))
         alphas[-1] = 0
         return design, elastic_net(alphas, self.l1_ratio)

@@ -2,17 +2,17 @@
 
 import abc
 import bisect
-from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
 from jaxfb import _inputs
-from jaxfb._certificates import duality_gap
+from jaxfb.api.certificates import duality_gap
 from jaxfb.estimators.base import AbstractLinearModel, Data, Fit
 from jaxfb.estimators.design import Design
 from jaxfb.losses.least_squares import LeastSquares
 from jaxfb.losses.logistic import Logistic
+from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.regularizers.elastic_net import ElasticNet
 from jaxfb.regularizers.l1 import L1
 
@@ -22,10 +22,10 @@ _FRACTION: _inputs.Requirement = ("in [0, 1]", lambda v: (v >= 0) & (v <= 1))
 class AbstractPenalisedModel(AbstractLinearModel):
     """The mean squared error over 2, or a classifier's mean logistic loss, plus a penalty."""
 
-    max_iter: Any
+    max_iter: int
 
     @abc.abstractmethod
-    def _pose(self, data: Data) -> tuple[Design, Any]:
+    def _design_and_regularizer(self, data: Data) -> tuple[Design, AbstractRegularizer]:
         """The design, and the regularizer of its columns."""
 
     @abc.abstractmethod
@@ -40,7 +40,7 @@ class AbstractPenalisedModel(AbstractLinearModel):
         return self._steps_in(_inputs.count("max_iter", self.max_iter, minimum=1))
 
     def _fit(self, data: Data, start: Fit) -> Fit:
-        design, regularizer = self._pose(data)
+        design, regularizer = self._design_and_regularizer(data)
         fits = [
             self._fit_target(design, regularizer, y, design.join(coef, intercept))
             for y, coef, intercept in zip(data.y.T, start.coef, start.intercept, strict=True)
@@ -50,7 +50,9 @@ class AbstractPenalisedModel(AbstractLinearModel):
             return Fit(coef, intercept, int(n_iter.max()), gap.max())
         return Fit(coef, intercept, n_iter.tolist(), gap)
 
-    def _fit_target(self, design: Design, regularizer: Any, y: np.ndarray, x0: np.ndarray) -> Fit:
+    def _fit_target(
+        self, design: Design, regularizer: AbstractRegularizer, y: np.ndarray, x0: np.ndarray
+    ) -> Fit:
         if is_classifier(self):
             loss, mean = Logistic(design.matrix, design.rows(y), weights=design.weights), 0.0
         else:
@@ -63,11 +65,13 @@ class AbstractPenalisedModel(AbstractLinearModel):
         return Fit(coef, mean + intercept, n_iter, gap)
 
 
-def strength(alpha: Any) -> float:
+def checked_alpha(alpha: float) -> float:
     return float(_inputs.scalar("alpha", alpha, _inputs.NON_NEGATIVE))
 
 
-def elastic_net(alpha: Any, l1_ratio: Any, positive: Any = False) -> L1 | ElasticNet:
+def elastic_net(
+    alpha: float | np.ndarray, l1_ratio: float, positive: bool = False
+) -> L1 | ElasticNet:
     """α(ρ‖x‖₁ + (1 − ρ)‖x‖²/2), with ρ = `l1_ratio` and α a number or one per entry."""
     ratio = float(_inputs.scalar("l1_ratio", l1_ratio, _FRACTION))
     if ratio == 1:

@@ -1,38 +1,37 @@
 """What a loss must provide."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from jaxfb import _inputs
-from jaxfb._tree import Flag, Scalar
-from jaxfb.losses.hessians import AbstractHessian
+from jaxfb._types import Flag, Scalar
+from jaxfb.operators.hessians import AbstractHessian
 
 
-class AbstractField(eqx.Module):
+class AbstractForwardOperator(eqx.Module):
     """The forward half of a splitting: ∇F, or any cocoercive operator.
 
-    It is evaluated through an `image` that is affine in x, such as Ax. The image of an
-    extrapolated point is then an extrapolation of images, and costs no product with A.
+    It is evaluated through a linear `predictor`, such as Ax. The predictor of an extrapolated point
+    is then an extrapolation of predictors, and costs no product with A.
     """
 
     @abc.abstractmethod
-    def image(self, x: PyTree) -> PyTree:
+    def predictor(self, x: PyTree) -> PyTree:
         """The affine function of x that everything else is computed from."""
 
     @abc.abstractmethod
-    def gradient_at(self, image: PyTree) -> PyTree:
+    def gradient_at(self, predictor: PyTree) -> PyTree:
         """∇F, as the direction of steepest ascent: the conjugate of `jax.grad` on complex x."""
 
     @abc.abstractmethod
     def secant(self, move: PyTree, new: PyTree, old: PyTree) -> Scalar:
-        """⟨∇F(x + move) − ∇F(x), move⟩, given the `new` and `old` images."""
+        """⟨∇F(x + move) − ∇F(x), move⟩, given the `new` and `old` predictors."""
 
 
-class AbstractLoss(AbstractField):
-    """A convex function F with a Lipschitz gradient. The image of 0 is 0."""
+class AbstractLoss(AbstractForwardOperator):
+    """A convex function F with a Lipschitz gradient. The predictor of 0 is 0."""
 
     @property
     @abc.abstractmethod
@@ -45,15 +44,15 @@ class AbstractLoss(AbstractField):
         """Whether ∇²F is the same everywhere."""
 
     @abc.abstractmethod
-    def value_at(self, image: PyTree) -> Scalar:
+    def value_at(self, predictor: PyTree) -> Scalar:
         """F."""
 
     @abc.abstractmethod
-    def hessian_at(self, image: PyTree) -> AbstractHessian:
+    def hessian_at(self, predictor: PyTree) -> AbstractHessian:
         """∇²F."""
 
     @abc.abstractmethod
-    def rough_beta(self, image: PyTree, direction: PyTree) -> Scalar:
+    def rough_beta(self, predictor: PyTree, direction: PyTree) -> Scalar:
         """A cheap positive guess at β, from the curvature along `direction`."""
 
     @abc.abstractmethod
@@ -64,14 +63,14 @@ class AbstractLoss(AbstractField):
     def is_valid(self) -> Flag:
         """Whether weights, labels and the like are in range, for those only known under `jit`."""
 
-    def image_of_sparse(self, x: PyTree) -> PyTree:
-        """`image`, where x may well be sparse and no derivative is needed."""
-        return self.image(x)
+    def sparse_predictor(self, x: PyTree) -> PyTree:
+        """`predictor`, where x may well be sparse and no derivative is needed."""
+        return self.predictor(x)
 
-    def __call__(self, x: Any) -> Scalar:
+    def __call__(self, x: PyTree) -> Scalar:
         """F(x)."""
-        return self.value_at(self.image(self.as_point("x", _inputs.tree("x", x))))
+        return self.value_at(self.predictor(self.as_point("x", _inputs.tree("x", x))))
 
-    def gradient(self, x: Any) -> PyTree:
+    def gradient(self, x: PyTree) -> PyTree:
         """∇F(x)."""
-        return self.gradient_at(self.image(self.as_point("x", _inputs.tree("x", x))))
+        return self.gradient_at(self.predictor(self.as_point("x", _inputs.tree("x", x))))

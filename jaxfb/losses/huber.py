@@ -1,14 +1,15 @@
 """Huber's loss."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import ArrayLike, Flag, Scalar, ScalarLike, ShapeLike
 from jaxfb.losses.linear import AbstractLinearLoss, LinearData, linear_data
+from jaxfb.operators.convert import OperatorLike
 
 
 class Huber(AbstractLinearLoss):
@@ -26,17 +27,17 @@ class Huber(AbstractLinearLoss):
     data: LinearData
     delta: Scalar
     shape: tuple[int, ...] | None = eqx.field(static=True)
-    max_bend: ClassVar[float] = 1.0
+    max_curvature: ClassVar[float] = 1.0
 
     def __init__(
         self,
-        A: Any,
-        y: Any,
-        delta: Any,
+        A: OperatorLike,
+        y: ArrayLike,
+        delta: ScalarLike,
         *,
-        weights: Any = None,
-        shape: Any = None,
-        lipschitz: Any = None,
+        weights: ArrayLike | None = None,
+        shape: ShapeLike | None = None,
+        lipschitz: ScalarLike | None = None,
     ) -> None:
         self.data, self.shape = linear_data(A, y, weights, shape, lipschitz)
         self.delta = _inputs.scalar("delta", delta, _inputs.POSITIVE)
@@ -47,21 +48,21 @@ class Huber(AbstractLinearLoss):
     def is_quadratic(self) -> bool:
         return False
 
-    def misfit(self, u: Array) -> Float[Array, "..."]:
-        slope = self.slope(u)
-        return slope * (u - self.data.y - 0.5 * slope)
+    def f(self, u: Array) -> Float[Array, "..."]:
+        clipped = self.f_prime(u)
+        return clipped * (u - self.data.y - 0.5 * clipped)
 
-    def slope(self, u: Array) -> Array:
+    def f_prime(self, u: Array) -> Array:
         r = u - self.data.y
         return jnp.where(self._is_inlier(r), r, jnp.sign(r) * _tree.as_real(self.delta, u))
 
-    def bend(self, u: Array) -> Float[Array, "..."]:
+    def f_double_prime(self, u: Array) -> Float[Array, "..."]:
         return self._is_inlier(u - self.data.y).astype(u.dtype)
 
-    def slack(self, u: Array, theta: Array) -> Float[Array, "..."]:
-        slope = self.slope(u)
-        slack = (slope - theta) * (u - self.data.y - 0.5 * (slope + theta))
-        return jnp.where(self._is_inlier(theta), slack, jnp.inf)
+    def fenchel_young_gap(self, u: Array, theta: Array) -> Float[Array, "..."]:
+        clipped = self.f_prime(u)
+        gap = (clipped - theta) * (u - self.data.y - 0.5 * (clipped + theta))
+        return jnp.where(self._is_inlier(theta), gap, jnp.inf)
 
     def has_valid_targets(self) -> Flag:
         return _inputs.holds(_inputs.POSITIVE, self.delta)

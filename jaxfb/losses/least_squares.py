@@ -1,13 +1,14 @@
 """The squared error."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfb._tree import Flag
+from jaxfb._types import ArrayLike, Flag, ScalarLike, ShapeLike
 from jaxfb.losses.linear import AbstractLinearLoss, LinearData, linear_data
+from jaxfb.operators.convert import OperatorLike
 
 
 class LeastSquares(AbstractLinearLoss):
@@ -31,10 +32,16 @@ class LeastSquares(AbstractLinearLoss):
 
     data: LinearData
     shape: tuple[int, ...] | None = eqx.field(static=True)
-    max_bend: ClassVar[float] = 1.0
+    max_curvature: ClassVar[float] = 1.0
 
     def __init__(
-        self, A: Any, y: Any, *, weights: Any = None, shape: Any = None, lipschitz: Any = None
+        self,
+        A: OperatorLike,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        shape: ShapeLike | None = None,
+        lipschitz: ScalarLike | None = None,
     ) -> None:
         self.data, self.shape = linear_data(A, y, weights, shape, lipschitz)
 
@@ -42,17 +49,17 @@ class LeastSquares(AbstractLinearLoss):
     def is_quadratic(self) -> bool:
         return True
 
-    def misfit(self, u: Array) -> Float[Array, "..."]:
+    def f(self, u: Array) -> Float[Array, "..."]:
         return _half_square(u - self.data.y)
 
-    def slope(self, u: Array) -> Array:
+    def f_prime(self, u: Array) -> Array:
         return u - self.data.y
 
-    def bend(self, u: Array) -> None:
+    def f_double_prime(self, u: Array) -> None:
         return None
 
-    def slack(self, u: Array, theta: Array) -> Float[Array, "..."]:
-        return _half_square(self.slope(u) - theta)
+    def fenchel_young_gap(self, u: Array, theta: Array) -> Float[Array, "..."]:
+        return _half_square(self.f_prime(u) - theta)
 
     def has_valid_targets(self) -> Flag:
         return jnp.array(True)

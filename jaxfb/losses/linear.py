@@ -2,19 +2,20 @@
 
 import abc
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Integer, PyTree
 
-from jaxfb import _inputs, _jax, _krylov, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb import _inputs, _jax, _tree
+from jaxfb._types import ArrayLike, Count, Flag, Scalar, ScalarLike, ShapeLike
+from jaxfb.linalg.eigenvalues import top_eigenvector
 from jaxfb.losses.base import AbstractLoss
-from jaxfb.losses.hessians import AbstractHessian, ColumnHessian, OperatorHessian, along_rows
 from jaxfb.operators.base import AbstractKnownNorm, AbstractMatrix, AbstractOperator
-from jaxfb.operators.convert import as_operator, as_shape
+from jaxfb.operators.convert import OperatorLike, as_operator
+from jaxfb.operators.hessians import AbstractHessian, ColumnHessian, OperatorHessian, along_rows
 
 
 class LinearData(NamedTuple):
@@ -27,11 +28,17 @@ class LinearData(NamedTuple):
 
 
 def linear_data(
-    A: Any, y: Any, weights: Any, shape: Any, lipschitz: Any, *, has_labels: bool = False
+    A: OperatorLike,
+    y: ArrayLike,
+    weights: ArrayLike | None,
+    shape: ShapeLike | None,
+    lipschitz: ScalarLike | None,
+    *,
+    has_labels: bool = False,
 ) -> tuple[LinearData, tuple[int, ...] | None]:
     """Converts and checks a linear loss's arguments. Also gives `shape`, if it reshapes x."""
     y = _inputs.numeric("y", y)
-    shape = None if shape is None else as_shape(shape)
+    shape = None if shape is None else _inputs.shape(shape)
     # Labels widen no matrix, but they are all that tells the precision of a function.
     operator = as_operator("A", A, bool if has_labels and not callable(A) else y.dtype, shape)
     domain = operator.domain(y.shape)
@@ -60,22 +67,22 @@ class AbstractLinearLoss(AbstractLoss):
 
     data: eqx.AbstractVar[LinearData]
     shape: eqx.AbstractVar[tuple[int, ...] | None]
-    max_bend: eqx.AbstractClassVar[float]
+    max_curvature: eqx.AbstractClassVar[float]
 
     @abc.abstractmethod
-    def misfit(self, u: Array) -> Float[Array, "..."]:
+    def f(self, u: Array) -> Float[Array, "..."]:
         """f(u)."""
 
     @abc.abstractmethod
-    def slope(self, u: Array) -> Array:
+    def f_prime(self, u: Array) -> Array:
         """f′(u)."""
 
     @abc.abstractmethod
-    def bend(self, u: Array) -> Float[Array, "..."] | None:
-        """f″(u), which is at most `max_bend`; `None` where it is 1 everywhere."""
+    def f_double_prime(self, u: Array) -> Float[Array, "..."] | None:
+        """f″(u), which is at most `max_curvature`; `None` where it is 1 everywhere."""
 
     @abc.abstractmethod
-    def slack(self, u: Array, theta: Array) -> Float[Array, "..."]:
+    def fenchel_young_gap(self, u: Array, theta: Array) -> Float[Array, "..."]:
         """f(u) + f*(θ) − uθ ≥ 0, which is 0 at θ = f′(u) and infinite off the domain of f*."""
 
     @abc.abstractmethod
@@ -90,32 +97,32 @@ class AbstractLinearLoss(AbstractLoss):
 
     @property
     def has_columns(self) -> bool:
-        """Whether each row of x meets one column of a matrix A, which `restrict` needs."""
+        """Whether each feature meets one column of a matrix A, which `restrict` needs."""
         return isinstance(self.data.operator, AbstractMatrix) and self.shape is None
 
-    def image(self, x: Array) -> Array:
+    def predictor(self, x: Array) -> Array:
         return self.data.operator.apply(x.reshape(self._domain))
 
-    def image_of_sparse(self, x: Array) -> Array:
+    def sparse_predictor(self, x: Array) -> Array:
         return self.data.operator.apply_to_sparse(x.reshape(self._domain))
 
-    def value_at(self, image: Array) -> Scalar:
-        return jnp.sum(self.weigh(self.misfit(image)))
+    def value_at(self, predictor: Array) -> Scalar:
+        return jnp.sum(self.weigh(self.f(predictor)))
 
-    def gradient_at(self, image: Array) -> Array:
-        return self.pull_back(self.slope(image))
+    def gradient_at(self, predictor: Array) -> Array:
+        return self.adjoint_of(self.f_prime(predictor))
 
     def secant(self, move: Array, new: Array, old: Array) -> Scalar:
-        change = new - old if self.is_quadratic else self.slope(new) - self.slope(old)
+        change = new - old if self.is_quadratic else self.f_prime(new) - self.f_prime(old)
         return _tree.dot(self.weigh(change), new - old)
 
-    def hessian_at(self, image: Array) -> AbstractHessian:
-        return self.hessian_with(self.bend(image))
+    def hessian_at(self, predictor: Array) -> AbstractHessian:
+        return self.hessian_with(self.f_double_prime(predictor))
 
-    def hessian_with(self, bend: Float[Array, "..."] | None) -> AbstractHessian:
-        """Aᴴ diag(w · bend) A."""
+    def hessian_with(self, curvature: Float[Array, "..."] | None) -> AbstractHessian:
+        """Aᴴ diag(w · curvature) A."""
         operator = self.data.operator
-        weights = self.data.weights if bend is None else self.weigh(bend)
+        weights = self.data.weights if curvature is None else self.weigh(curvature)
         by_row = weights is None or weights.ndim == 1
         if isinstance(operator, AbstractMatrix) and self.has_columns and by_row:
             return ColumnHessian(operator, weights)
@@ -123,11 +130,11 @@ class AbstractLinearLoss(AbstractLoss):
             weights = along_rows(weights, self.data.y)
         return OperatorHessian(operator, weights, self._domain)
 
-    def rough_beta(self, image: Array, direction: Array) -> Scalar:
+    def rough_beta(self, predictor: Array, direction: Array) -> Scalar:
         direction = _tree.scale(1 / _tree.unit(direction), direction)
         direction = jnp.where(jnp.any(direction != 0), direction, 1)
-        pushed = self.image_of_sparse(direction)
-        curvature = self.max_bend * _tree.dot(self.weigh(pushed), pushed)
+        change = self.sparse_predictor(direction)
+        curvature = self.max_curvature * _tree.dot(self.weigh(change), change)
         return jnp.where(curvature > 0, _tree.dot(direction, direction) / curvature, 1)
 
     def as_point(self, name: str, x: PyTree | None) -> Array:
@@ -153,15 +160,15 @@ class AbstractLinearLoss(AbstractLoss):
             return values
         return _tree.scale(along_rows(weights, values) if weights.ndim == 1 else weights, values)
 
-    def pull_back(self, theta: Array) -> Array:
+    def adjoint_of(self, theta: Array) -> Array:
         """Aᴴ(w · θ), shaped like x."""
-        force = self.data.operator.adjoint(self.weigh(theta))
-        return force if self.shape is None else force.reshape(self.shape)
+        gradient = self.data.operator.adjoint(self.weigh(theta))
+        return gradient if self.shape is None else gradient.reshape(self.shape)
 
-    def restrict(self, rows: Integer[Array, " size"]) -> Self:
-        """F as a function of `x[rows]`, with all other rows at 0."""
+    def restrict(self, features: Integer[Array, " capacity"], count: Count) -> Self:
+        """F as a function of `x[features]`, where x is 0 on all but the first `count` of them."""
         assert isinstance(self.data.operator, AbstractMatrix)
-        columns = self.data.operator.columns(rows)
+        columns = self.data.operator.columns(features, count)
         return eqx.tree_at(lambda loss: loss.data, self, self.data._replace(operator=columns))
 
     @property
@@ -173,10 +180,10 @@ class AbstractLinearLoss(AbstractLoss):
 def _estimate_lipschitz(loss: AbstractLinearLoss) -> Scalar:
     operator = loss.data.operator
     if isinstance(operator, AbstractKnownNorm) and loss.data.weights is None:
-        return loss.max_bend * operator.squared_norm()
+        return loss.max_curvature * operator.squared_norm()
     # A Rayleigh quotient is stationary at an eigenvector, so holding that fixed loses nothing
     # of the derivative.
     fixed = _jax.stop_gradient(loss)
-    top = _krylov.top_eigenvector(fixed.hessian_with(None), loss.as_point("x", None))
-    pushed = loss.image(top)
-    return loss.max_bend * _tree.dot(loss.weigh(pushed), pushed)
+    top = top_eigenvector(fixed.hessian_with(None), loss.as_point("x", None))
+    change = loss.predictor(top)
+    return loss.max_curvature * _tree.dot(loss.weigh(change), change)

@@ -1,6 +1,6 @@
 """The logistic loss."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Float
 
 from jaxfb import _jax, _tree
-from jaxfb._tree import Flag
+from jaxfb._types import AnyArray, ArrayLike, Flag, ScalarLike, ShapeLike, Untyped
 from jaxfb.losses.linear import AbstractLinearLoss, LinearData, linear_data
+from jaxfb.operators.convert import OperatorLike
 
 
 class Logistic(AbstractLinearLoss):
@@ -28,10 +29,16 @@ class Logistic(AbstractLinearLoss):
 
     data: LinearData
     shape: tuple[int, ...] | None = eqx.field(static=True)
-    max_bend: ClassVar[float] = 0.25
+    max_curvature: ClassVar[float] = 0.25
 
     def __init__(
-        self, A: Any, y: Any, *, weights: Any = None, shape: Any = None, lipschitz: Any = None
+        self,
+        A: OperatorLike,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        shape: ShapeLike | None = None,
+        lipschitz: ScalarLike | None = None,
     ) -> None:
         self.data, self.shape = linear_data(A, y, weights, shape, lipschitz, has_labels=True)
         if _tree.is_complex(self.data.y):
@@ -44,19 +51,19 @@ class Logistic(AbstractLinearLoss):
     def is_quadratic(self) -> bool:
         return False
 
-    def misfit(self, u: Array) -> Float[Array, "..."]:
+    def f(self, u: Array) -> Float[Array, "..."]:
         return jax.nn.softplus(-self._signs * u)
 
-    def slope(self, u: Array) -> Array:
+    def f_prime(self, u: Array) -> Array:
         return -self._signs * jax.nn.sigmoid(-self._signs * u)
 
-    def bend(self, u: Array) -> Float[Array, "..."]:
+    def f_double_prime(self, u: Array) -> Float[Array, "..."]:
         return jax.nn.sigmoid(u) * jax.nn.sigmoid(-u)
 
-    def slack(self, u: Array, theta: Array) -> Float[Array, "..."]:
+    def fenchel_young_gap(self, u: Array, theta: Array) -> Float[Array, "..."]:
         p = -self._signs * theta
         conjugate = xlogy(p, p) + xlog1py(1 - p, -p)
-        return jnp.where((p >= 0) & (p <= 1), self.misfit(u) + conjugate - u * theta, jnp.inf)
+        return jnp.where((p >= 0) & (p <= 1), self.f(u) + conjugate - u * theta, jnp.inf)
 
     def has_valid_targets(self) -> Flag:
         return _are_labels(self.data.y)
@@ -66,5 +73,5 @@ class Logistic(AbstractLinearLoss):
         return jnp.where(self.data.y == 0, -1, self.data.y)
 
 
-def _are_labels(y: Any) -> Any:
+def _are_labels(y: AnyArray) -> Untyped:
     return ((y == 1) | (y == -1)).all() | ((y == 1) | (y == 0)).all()

@@ -1,6 +1,6 @@
 """A loss that the user gives as a function."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,13 +9,13 @@ from jaxtyping import PyTree
 
 from jaxfb import _inputs, _tree
 from jaxfb._functions import UserFunction, user_function
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar, ScalarLike
 from jaxfb.losses.base import AbstractLoss
-from jaxfb.losses.hessians import AutodiffHessian
+from jaxfb.operators.hessians import AutodiffHessian
 
 
 class AbstractBlackBox(AbstractLoss):
-    """A loss of which nothing is known but how to evaluate it. Its image is x itself."""
+    """A loss of which nothing is known but how to evaluate it. Its predictor is x itself."""
 
     known_lipschitz: eqx.AbstractVar[Scalar | None]
 
@@ -27,7 +27,7 @@ class AbstractBlackBox(AbstractLoss):
     def is_quadratic(self) -> bool:
         return False
 
-    def image(self, x: PyTree) -> PyTree:
+    def predictor(self, x: PyTree) -> PyTree:
         return x
 
     def secant(self, move: PyTree, new: PyTree, old: PyTree) -> Scalar:
@@ -35,14 +35,14 @@ class AbstractBlackBox(AbstractLoss):
         # A gradient can be finite outside the domain, as a logarithm's is.
         return jnp.where(jnp.isfinite(self.value_at(new)), secant, jnp.nan)
 
-    def hessian_at(self, image: PyTree) -> AutodiffHessian:
-        return AutodiffHessian(self, image)
+    def hessian_at(self, predictor: PyTree) -> AutodiffHessian:
+        return AutodiffHessian(self.gradient_at, predictor)
 
-    def rough_beta(self, image: PyTree, direction: PyTree) -> Scalar:
+    def rough_beta(self, predictor: PyTree, direction: PyTree) -> Scalar:
         if self.known_lipschitz is not None:
-            return 1 / _tree.as_real(self.known_lipschitz, image)
+            return 1 / _tree.as_real(self.known_lipschitz, predictor)
         direction = _tree.scale(1 / _tree.unit(direction), direction)
-        beta = _tree.norm(direction) / _tree.norm(self.hessian_at(image)(direction))
+        beta = _tree.norm(direction) / _tree.norm(self.hessian_at(predictor)(direction))
         return jnp.where(jnp.isfinite(beta) & (beta > 0), beta, 1)
 
     def as_point(self, name: str, x: PyTree | None) -> PyTree:
@@ -73,10 +73,16 @@ class Smooth(AbstractBlackBox):
     """
 
     fn: UserFunction
-    args: Any
+    args: PyTree
     known_lipschitz: Scalar | None
 
-    def __init__(self, fn: Any, args: Any = None, *, lipschitz: Any = None) -> None:
+    def __init__(
+        self,
+        fn: Callable[[PyTree, PyTree], ScalarLike],
+        args: PyTree | None = None,
+        *,
+        lipschitz: ScalarLike | None = None,
+    ) -> None:
         self.fn = user_function("fn", fn, "x", "args")
         args = _inputs.snapshot(args)
         # A Python float that stayed one would be compiled into the program.
@@ -85,13 +91,13 @@ class Smooth(AbstractBlackBox):
             lipschitz = _inputs.scalar("lipschitz", lipschitz, _inputs.POSITIVE)
         self.known_lipschitz = lipschitz
 
-    def value_at(self, image: PyTree) -> Scalar:
-        value = jnp.asarray(self.fn(image, self.args))
+    def value_at(self, predictor: PyTree) -> Scalar:
+        value = jnp.asarray(self.fn(predictor, self.args))
         if value.shape != () or _tree.is_complex(value):
             raise ValueError(
                 f"`fn` must return a real scalar, not {value.dtype}{list(value.shape)}."
             )
-        return _tree.as_real(value, image)
+        return _tree.as_real(value, predictor)
 
-    def gradient_at(self, image: PyTree) -> PyTree:
-        return jax.tree.map(jnp.conj, jax.grad(self.value_at)(image))
+    def gradient_at(self, predictor: PyTree) -> PyTree:
+        return jax.tree.map(jnp.conj, jax.grad(self.value_at)(predictor))

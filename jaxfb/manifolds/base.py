@@ -1,14 +1,14 @@
 """What every active manifold can say about itself."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 
 
 class AbstractManifold(eqx.Module):
@@ -83,8 +83,8 @@ class AbstractManifold(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def same_as(self, other: Any) -> Flag:
-        """Whether `other` is the same manifold, wherever on it the two points are."""
+    def same_as(self, other: "AbstractManifold") -> Flag:
+        """Whether `other`, of the same class, is this manifold, wherever on it the points are."""
 
 
 class AbstractFlatManifold(AbstractManifold):

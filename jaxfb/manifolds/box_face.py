@@ -1,13 +1,13 @@
 """The faces of a box."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int8, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds.base import AbstractFlatManifold, first_crossing
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold, first_crossing
 from jaxfb.manifolds.support import AbstractSupport
 
 
@@ -54,7 +54,8 @@ class BoxFace(AbstractSupport, AbstractFlatManifold):
         outward = jnp.where(self.sides < 0, -flat, flat)
         return jnp.min(jnp.where(self.active | self._pinned, jnp.inf, outward))
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, BoxFace)
         return jnp.all((self.sides == other.sides) | self._pinned)
 
     @property

@@ -1,15 +1,16 @@
 """Matrices of a given rank, on which R is the sum of the nonzero singular values."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
+from jaxfb.linalg import lapack
+from jaxfb.linalg.svd import Matrix, adjoint, product
 from jaxfb.manifolds.base import AbstractManifold, first_crossing
 from jaxfb.manifolds.support import embed_support, reciprocal
-from jaxfb.manifolds.svd import Matrix, adjoint, for_lapack, product, singular_values, thin_svd
 
 
 class FixedRank(AbstractManifold):
@@ -82,24 +83,25 @@ class FixedRank(AbstractManifold):
         return product(new_columns, right) + product(left, new_rows)
 
     def retract(self, v: Matrix) -> Self:
-        growth, axes = jnp.linalg.eigh(self._relative_growth(v))
+        growth, axes = lapack.eigh(self._relative_growth(v))
         # Take back whatever would carry a singular value through 0.
         axes = _tree.scale(jnp.sqrt(self.values)[:, None], axes)
         overshoot = product(_tree.scale(jnp.minimum(1 + growth, 0)[None], axes), adjoint(axes))
-        left, values, right = thin_svd(self.point + v - product(self.left, overshoot, self.right))
+        left, values, right = lapack.svd(self.point + v - product(self.left, overshoot, self.right))
         rank = self.rank - jnp.sum(growth <= -1, dtype=jnp.int32)
         kept = jnp.arange(values.size, dtype=jnp.int32) < rank
         return self.from_svd(left, values * kept.astype(values.dtype), right, self.lam)
 
     def reach(self, v: Matrix) -> Scalar:
-        growth = jnp.linalg.eigvalsh(self._relative_growth(v))
+        growth = lapack.eigh(self._relative_growth(v))[0]
         return first_crossing(jnp.ones_like(growth), growth)
 
     def margin(self, subgradient: Matrix) -> Scalar:
-        room = self.lam - singular_values(subgradient - self.project(subgradient))[0]
+        room = self.lam - lapack.singular_values(subgradient - self.project(subgradient))[0]
         return jnp.where(jnp.all(self.active), jnp.inf, room)
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, FixedRank)
         return jnp.all(self.active == other.active)
 
     @property
@@ -111,8 +113,7 @@ class FixedRank(AbstractManifold):
         """The Hermitian part of Σ^(−1/2) U*vV Σ^(−1/2). An eigenvalue of −1 is the edge of M."""
         weights = jnp.where(self.lam > 0, jnp.sqrt(reciprocal(self.values)), 0)
         core = product(adjoint(self.left), v, adjoint(self.right))
-        growth = _tree.scale(weights[:, None] * weights[None] / 2, core + adjoint(core))
-        return for_lapack(growth)[0]
+        return _tree.scale(weights[:, None] * weights[None] / 2, core + adjoint(core))
 
 
 def _in_completed_basis(basis: Inexact[Array, "m k"], coordinates: Matrix) -> Matrix:
@@ -123,7 +124,7 @@ def _in_completed_basis(basis: Inexact[Array, "m k"], coordinates: Matrix) -> Ma
         return inside
     # A block Householder reflection swaps the span of B with that of the first k axes, so it
     # carries the other axes to a complement. The polar factor of B's top keeps it well conditioned.
-    left, cosines, right = thin_svd(basis[:count])
+    left, cosines, right = lapack.svd(basis[:count])
     mirror = product(basis, adjoint(right)).at[:count].add(left)
     rest = coordinates.at[:count].set(0)
     across = _tree.scale(1 / (1 + cosines[:, None]), product(adjoint(mirror), rest))

@@ -1,16 +1,16 @@
 """Vectors with a given set of nonzero groups, on which R is a weighted sum of norms."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds.base import first_crossing
-from jaxfb.manifolds.partition import AbstractPartition
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractManifold, first_crossing
 from jaxfb.manifolds.support import AbstractSupport, reciprocal
+from jaxfb.prox.partition import AbstractPartition
 
 
 class GroupSupport(AbstractSupport):
@@ -62,7 +62,8 @@ class GroupSupport(AbstractSupport):
         # Taken over entries, so that a group left empty by a working set does not count.
         return jnp.min(jnp.where(self.active, jnp.inf, self.groups.spread(room)))
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, GroupSupport)
         return jnp.all(self.active_groups == other.active_groups)
 
     @property

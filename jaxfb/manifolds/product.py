@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.base import AbstractManifold
 
 
@@ -75,17 +74,18 @@ class Product(AbstractManifold):
     def margin(self, subgradient: PyTree) -> Scalar:
         return jnp.min(_tree.flatten([part.margin(u) for part, u in self._split(subgradient)]))
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, Product)
         pairs = zip(self.parts, other.parts, strict=True)
         return jnp.all(jnp.stack([mine.same_as(theirs) for mine, theirs in pairs]))
 
-    def _split(self, *vectors: PyTree) -> Iterator[tuple[Any, ...]]:
+    def _split(self, *vectors: PyTree) -> Iterator[tuple[PyTree, ...]]:
         structure = jax.tree.structure(self.tree, is_leaf=_is_manifold)
         return zip(self.parts, *map(structure.flatten_up_to, vectors), strict=True)
 
-    def _join(self, pieces: list[Any]) -> PyTree:
+    def _join(self, pieces: list[PyTree]) -> PyTree:
         return jax.tree.structure(self.tree, is_leaf=_is_manifold).unflatten(pieces)
 
 
-def _is_manifold(node: Any) -> bool:
+def _is_manifold(node: object) -> bool:
     return isinstance(node, AbstractManifold)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds import duals, grid, labels
-from jaxfb.manifolds.base import AbstractFlatManifold, first_crossing
-from jaxfb.manifolds.grid import Edges
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold, first_crossing
 from jaxfb.manifolds.support import embed_support
+from jaxfb.prox import arrow_hurwicz, grid, labels
+from jaxfb.prox.grid import Edges
 
 
 class Regions(AbstractFlatManifold):
@@ -88,7 +88,7 @@ class Regions(AbstractFlatManifold):
             sums, _ = grid.running_sums(rest, self.flat[0])
             return self.room((sums[:-1],), jnp.zeros_like(rest))
         weights = tuple(flat.astype(rest.dtype) for flat in self.flat)
-        dual = duals.least_dual(grid.analysis(rest), rest, weights, grid.step_budget(rest))
+        dual = arrow_hurwicz.least_dual(grid.analysis(rest), rest, weights, grid.step_budget(rest))
         return self.room(dual, rest - grid.adjoint(dual))
 
     def room(self, dual: Edges, unmatched: Array) -> Scalar:
@@ -104,5 +104,6 @@ class Regions(AbstractFlatManifold):
         ]
         return jnp.min(_tree.flatten(rooms), initial=jnp.inf)
 
-    def same_as(self, other: Self) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, Regions)
         return ~grid.any_edge(map(jnp.not_equal, self.signs, other.signs)) | (self.lam == 0)

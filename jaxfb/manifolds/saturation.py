@@ -1,13 +1,13 @@
 """Vectors whose largest modulus is reached by a given set of entries, with given signs."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds.base import AbstractFlatManifold, first_crossing
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold, first_crossing
 from jaxfb.manifolds.support import embed_support, only_first
 
 
@@ -83,7 +83,8 @@ class Saturation(AbstractFlatManifold):
         room = jnp.where(self._count == 0, self.lam - jnp.sum(jnp.abs(flat)), in_hull)
         return jnp.where((self._count == 1) | (self.lam == 0), jnp.inf, room)
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, Saturation)
         return jnp.all(self.signs == other.signs)
 
     @property

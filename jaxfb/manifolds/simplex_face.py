@@ -1,17 +1,17 @@
 """The faces of the simplex, and those of the ℓ1 ball, which are simplices with signs."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds.base import AbstractFlatManifold, first_crossing
-from jaxfb.manifolds.descent import descend
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold, first_crossing
 from jaxfb.manifolds.support import embed_support, only_first
+from jaxfb.prox.monotone_newton import descend
 
 
 class SimplexFace(AbstractFlatManifold):
@@ -81,13 +81,14 @@ class SimplexFace(AbstractFlatManifold):
     def margin(self, subgradient: PyTree) -> Scalar:
         flat = _tree.flatten(subgradient)
         multiplier = self._multiplier(flat)
-        pull = jnp.abs(flat) if self.signed else flat
-        room = jnp.min(jnp.where(self.active, jnp.inf, multiplier - pull))
+        sizes = jnp.abs(flat) if self.signed else flat
+        room = jnp.min(jnp.where(self.active, jnp.inf, multiplier - sizes))
         if self.signed:
             room = jnp.minimum(room, multiplier)
         return jnp.where(jnp.any(self._leader), room, jnp.inf)
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, SimplexFace)
         return jnp.all(self.normal == other.normal)
 
     @property

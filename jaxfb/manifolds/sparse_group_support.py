@@ -1,14 +1,15 @@
 """Vectors with a given support inside a given set of groups."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.manifolds.group_support import GroupSupport
 from jaxfb.manifolds.support import AbstractSupport, Support
 
@@ -63,5 +64,6 @@ class SparseGroupSupport(AbstractSupport):
         of_entries = jnp.min(jnp.where(self.groups.active & ~self.entries.active, room, jnp.inf))
         return jnp.minimum(of_entries, self.groups.margin(jnp.minimum(room, 0)))
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, SparseGroupSupport)
         return self.entries.same_as(other.entries) & self.groups.same_as(other.groups)

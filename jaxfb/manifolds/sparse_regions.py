@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds import duals, grid
-from jaxfb.manifolds.base import AbstractFlatManifold
-from jaxfb.manifolds.grid import Edges
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold
 from jaxfb.manifolds.regions import Regions
 from jaxfb.manifolds.support import Support
+from jaxfb.prox import arrow_hurwicz, grid
+from jaxfb.prox.grid import Edges
 
 
 class SparseRegions(AbstractFlatManifold):
     """The intersection of `Regions` and `Support`, for R(x) = l1‖x‖₁ + tv‖Dx‖₁.
 
-    Where x is zero both terms have a kink, and can share a force in many ways. So the margin is
-    that of one good way, and a lower bound.
+    Where x is zero both terms have a kink, and can split a subgradient in many ways. So the margin
+    is that of one good way, and a lower bound.
 
     Attributes:
         point: The point, with exact zeros and exactly flat regions.
@@ -73,13 +73,14 @@ class SparseRegions(AbstractFlatManifold):
         rest = subgradient - self.support.gradient() - regions.lam * grid.adjoint(regions.signs)
         rest = rest - self.project(rest)
         weights = tuple(jnp.where(flat, regions.lam, 0) for flat in regions.flat)
-        _, dual = share_force(rest, jnp.where(self._active, 0, self.l1), weights)
+        _, dual = split_subgradient(rest, jnp.where(self._active, 0, self.l1), weights)
         on_entries = rest - grid.adjoint(dual)
         return jnp.minimum(
             self.support.margin(on_entries), regions.room(dual, self.support.project(on_entries))
         )
 
-    def same_as(self, other: Self) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, SparseRegions)
         return self.regions.same_as(other.regions) & self.support.same_as(other.support)
 
     @property
@@ -87,13 +88,13 @@ class SparseRegions(AbstractFlatManifold):
         return self.support.active.reshape(self.point.shape)
 
 
-def share_force(v: Array, entry_weights: Array, edge_weights: Edges) -> tuple[Array, Edges]:
+def split_subgradient(v: Array, entry_weights: Array, edge_weights: Edges) -> tuple[Array, Edges]:
     """A u and a p with u + Dᵀp ≈ v, whose largest ratio to their weights is least."""
-    stacked = duals.Analysis(
+    stacked = arrow_hurwicz.Analysis(
         lambda x: (x, grid.differences(x)),
         lambda dual: dual[0] + grid.adjoint(dual[1]),
         1 + grid.analysis(v).squared_norm,
     )
     weights = (entry_weights, edge_weights)
     weights = _tree.scale(1 / _tree.unit(weights), weights)
-    return duals.least_dual(stacked, v, weights, grid.step_budget(v))
+    return arrow_hurwicz.least_dual(stacked, v, weights, grid.step_budget(v))

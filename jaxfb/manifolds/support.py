@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int32, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.base import AbstractManifold, first_crossing
 
 
@@ -94,8 +94,8 @@ class Support(AbstractSupport):
             return self._with_ridge(jnp.zeros_like(self.signs), v)
         # A complex modulus curves across its phase.
         across = _tree.flatten(v) - _tree.scale(self._outward(v), self.signs)
-        bend = self.lam * reciprocal(jnp.abs(_tree.flatten(self.point)))
-        return self._with_ridge(_tree.scale(bend, across), v)
+        curvature = self.lam * reciprocal(jnp.abs(_tree.flatten(self.point)))
+        return self._with_ridge(_tree.scale(curvature, across), v)
 
     def retract(self, v: PyTree) -> Self:
         moved = _tree.add(self.point, v)
@@ -112,7 +112,8 @@ class Support(AbstractSupport):
         room = self.lam - (flat if self.positive else jnp.abs(flat))
         return jnp.min(jnp.where(self.active, jnp.inf, room))
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
+        assert isinstance(other, Support)
         if _tree.is_complex(self.point):
             return jnp.all(self.active == other.active)
         return jnp.all((self.signs == other.signs) | ~self._kinked)

@@ -1,13 +1,11 @@
 """The manifold of a regularizer that is constant."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds.base import AbstractFlatManifold
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold
 
 
 class WholeSpace(AbstractFlatManifold):
@@ -43,5 +41,5 @@ class WholeSpace(AbstractFlatManifold):
     def margin(self, subgradient: PyTree) -> Scalar:
         return _tree.as_real(jnp.inf, subgradient)
 
-    def same_as(self, other: Any) -> Flag:
+    def same_as(self, other: AbstractManifold) -> Flag:
         return jnp.array(True)

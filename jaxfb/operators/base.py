@@ -1,13 +1,12 @@
 """What a linear map must provide, and the capabilities that it may declare besides."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Integer
 
-from jaxfb._tree import Scalar
+from jaxfb._types import AnyArray, Count, Scalar
 
 
 class AbstractOperator(eqx.Module):
@@ -31,10 +30,10 @@ class AbstractOperator(eqx.Module):
         """Aᴴr."""
 
     def apply_to_sparse(self, x: Array) -> Array:
-        """Ax, at a cost that may follow the nonzero rows of x. It need not be differentiable."""
+        """Ax, at a cost that may follow the nonzero features. It need not be differentiable."""
         return self.apply(x)
 
-    def observed(self, y: Any, fill: Any) -> Any:
+    def observed(self, y: AnyArray, fill: np.ndarray) -> AnyArray:
         """The NumPy or JAX array `y`, with `fill` at any entries that A declares unobserved."""
         return y
 
@@ -64,8 +63,12 @@ class AbstractMatrix(AbstractOperator):
         """(m, n)."""
 
     @abc.abstractmethod
-    def columns(self, indices: Integer[Array, " size"]) -> "AbstractMatrix":
-        """A[:, indices], for distinct indices, at a cost that follows their number."""
+    def columns(self, indices: Integer[Array, " capacity"], count: Count) -> "AbstractMatrix":
+        """A[:, indices], for distinct indices, at a cost that follows `count`.
+
+        Only that many columns are in use: x must be 0 on the rest, and results are unspecified
+        there.
+        """
 
     @abc.abstractmethod
     def squared_column_norms(self, weights: Float[Array, " m"] | None) -> Float[Array, " n"]:

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Integer
 
 from jaxfb import _tree
+from jaxfb._types import Count
 from jaxfb.operators.base import AbstractMatrix
 
 
@@ -32,8 +33,8 @@ class Centred(AbstractMatrix):
         shift = jnp.outer(self.offsets, jnp.sum(r, axis=0))
         return self.matrix.adjoint(r) - shift.reshape(-1, *r.shape[1:])
 
-    def columns(self, indices: Integer[Array, " size"]) -> "Centred":
-        return Centred(self.matrix.columns(indices), self.offsets[indices])
+    def columns(self, indices: Integer[Array, " capacity"], count: Count) -> "Centred":
+        return Centred(self.matrix.columns(indices, count), self.offsets[indices])
 
     def squared_column_norms(self, weights: Float[Array, " m"] | None) -> Float[Array, " n"]:
         if weights is None:

@@ -1,28 +1,30 @@
 """Turns whatever a user passes as `A` into an operator."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import lineax as lx
-import numpy as np
 import scipy.sparse
-from jax.experimental.sparse import BCOO, BCSR
+from jax.experimental.sparse import BCOO, BCSR, JAXSparse
+from jax.typing import DTypeLike
 
 from jaxfb import _inputs
+from jaxfb._types import ArrayLike, LinearMap, SciPySparse, ShapeLike, Untyped
 from jaxfb.operators.base import AbstractOperator
 from jaxfb.operators.dense import dense
 from jaxfb.operators.function import from_function
 from jaxfb.operators.promotion import AbstractPromotable
 from jaxfb.operators.sparse_formats import from_jax, from_scipy
 
+# What a loss takes as A: a dense or sparse matrix, an operator, or a linear function.
+OperatorLike: TypeAlias = (
+    ArrayLike | SciPySparse | JAXSparse | AbstractOperator | lx.AbstractLinearOperator | LinearMap
+)
 
-def as_shape(shape: Any) -> tuple[int, ...]:
-    """A user's `shape`: one positive integer, or a sequence of them."""
-    sides = shape if np.iterable(shape) else (shape,)
-    return tuple(_inputs.count("shape", side, minimum=1) for side in sides)
 
-
-def as_operator(name: str, A: Any, data_dtype: Any, shape: Any) -> AbstractOperator:
+def as_operator(
+    name: str, A: OperatorLike, data_dtype: DTypeLike, shape: ShapeLike | None
+) -> AbstractOperator:
     """`A` as an operator, in the dtype that JAX gives it together with `data_dtype`.
 
     `shape` is that of x, where the caller knows it.
@@ -36,11 +38,11 @@ def as_operator(name: str, A: Any, data_dtype: Any, shape: Any) -> AbstractOpera
     if callable(A):
         if shape is None:
             raise TypeError(f"`{name}` is a function, so `shape` must give the shape of x.")
-        return from_function(name, A, as_shape(shape), _inputs.working_dtype(data_dtype))
+        return from_function(name, A, _inputs.shape(shape), _inputs.working_dtype(data_dtype))
     return _from_matrix(name, A, data_dtype)
 
 
-def _from_matrix(name: str, A: Any, data_dtype: Any) -> AbstractOperator:
+def _from_matrix(name: str, A: Untyped, data_dtype: DTypeLike) -> AbstractOperator:
     if _is_sparse_frame(A):
         A = A.sparse.to_coo()
     if not (scipy.sparse.issparse(A) or isinstance(A, BCOO | BCSR)):
@@ -56,7 +58,9 @@ def _from_matrix(name: str, A: Any, data_dtype: Any) -> AbstractOperator:
     return dense(name, A, dtype)
 
 
-def _from_lineax(name: str, A: lx.AbstractLinearOperator, data_dtype: Any) -> AbstractOperator:
+def _from_lineax(
+    name: str, A: lx.AbstractLinearOperator, data_dtype: DTypeLike
+) -> AbstractOperator:
     if isinstance(A, lx.MatrixLinearOperator):
         return _from_matrix(name, A.matrix, data_dtype)
     x = A.in_structure()
@@ -65,7 +69,7 @@ def _from_lineax(name: str, A: lx.AbstractLinearOperator, data_dtype: Any) -> Ab
     return from_function(name, A.mv, x.shape, _inputs.working_dtype(x.dtype, data_dtype))
 
 
-def _is_sparse_frame(A: Any) -> bool:
+def _is_sparse_frame(A: Untyped) -> bool:
     """Whether `A` is a pandas DataFrame, every column of which leaves out its zeros."""
     return (
         hasattr(A, "columns") and hasattr(A, "sparse") and all(t.fill_value == 0 for t in A.dtypes)

@@ -1,15 +1,14 @@
 """Circular convolution by the FFT."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxfb import _inputs, _jax, _tree
-from jaxfb._tree import Scalar
+from jaxfb._types import ArrayLike, Scalar, ShapeLike
 from jaxfb.operators.base import AbstractKnownNorm, AbstractKnownNormal
 from jaxfb.operators.promotion import AbstractPromotable, require_shape
 
@@ -34,9 +33,8 @@ class Convolution(AbstractPromotable, AbstractKnownNorm):
     kernel: Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, kernel: Any, shape: Any) -> None:
-        sides = shape if np.iterable(shape) else (shape,)
-        self.shape = tuple(_inputs.count("shape", side, minimum=1) for side in sides)
+    def __init__(self, kernel: ArrayLike, shape: ShapeLike) -> None:
+        self.shape = _inputs.shape(shape)
         kernel = _inputs.numeric("kernel", kernel)
         checked = _inputs.array("kernel", kernel, _inputs.FINITE)
         if kernel.ndim != len(self.shape) or any(np.greater(kernel.shape, self.shape)):
@@ -56,7 +54,7 @@ class Convolution(AbstractPromotable, AbstractKnownNorm):
         require_shape("y", y_shape, self.shape)
         return self.shape
 
-    def promoted(self, data_dtype: Any) -> "FourierMultiplier":
+    def promoted(self, data_dtype: DTypeLike) -> "FourierMultiplier":
         dtype = _inputs.working_dtype(self.kernel.dtype, data_dtype)
         return _multiplier(self.kernel.astype(dtype), self.shape)
 

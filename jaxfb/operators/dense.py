@@ -8,9 +8,12 @@ from jaxtyping import Array, Float, Inexact, Integer
 
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._jax import kernel, on_cpu
-from jaxfb._kernels.entries import read, repeat
-from jaxfb._kernels.ranking import flagged_first
+from jaxfb._jax.blocks import Block, map_blocks
+from jaxfb._jax.entries import IN_BOUNDS, read, repeat
+from jaxfb._types import Count
+from jaxfb.linalg.top_k import flagged_first
 from jaxfb.operators.base import AbstractDenseMatrix
+from jaxfb.operators.columns import Columns
 
 _MIN_LARGE = 2**16
 _MIN_HALVED = 2**29
@@ -61,11 +64,13 @@ class Dense(AbstractDenseMatrix):
     def adjoint(self, r: Array) -> Array:
         return jnp.conj(self._multiply(jnp.conj(r), from_left=not self.transposed))
 
-    def columns(self, indices: Integer[Array, " size"]) -> "Dense":
-        where = indices if self.transposed else (slice(None), indices)
-        taken = self.matrix.at[where].get(mode="promise_in_bounds")
-        # Without the barrier XLA folds the transposition back into the products that follow.
-        return Dense(taken if self.transposed else jax.lax.optimization_barrier(taken.T), True)
+    def columns(self, indices: Integer[Array, " capacity"], count: Count) -> Columns:
+        def gather(block: Block) -> Array:
+            where = block.of(indices) if self.transposed else (slice(None), block.of(indices))
+            taken = self.matrix.at[where].get(**IN_BOUNDS)
+            return taken if self.transposed else taken.T
+
+        return Columns(map_blocks(gather, count, len(indices)), count)
 
     def squared_column_norms(self, weights: Float[Array, " m"] | None) -> Float[Array, " n"]:
         squares = Dense((jnp.conj(self.matrix) * self.matrix).real, self.transposed)

@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _jax, _tree
-from jaxfb._tree import Flag
+from jaxfb._types import Flag
 from jaxfb.operators.base import AbstractOperator
 from jaxfb.operators.promotion import require_shape
 
@@ -61,7 +60,7 @@ class LinearFunction(AbstractOperator):
 
 
 def from_function(
-    name: str, function: Callable[[Array], Any], shape: tuple[int, ...], dtype: np.dtype
+    name: str, function: Callable[[Array], PyTree], shape: tuple[int, ...], dtype: np.dtype
 ) -> LinearFunction:
     """`function` on arrays of `shape`, in `dtype` or the wider one that it returns."""
     program, constants, y = _trace(name, function, shape, dtype)
@@ -81,7 +80,7 @@ def from_function(
 
 
 def _trace(
-    name: str, function: Callable[[Array], Any], shape: tuple[int, ...], dtype: np.dtype
+    name: str, function: Callable[[Array], PyTree], shape: tuple[int, ...], dtype: np.dtype
 ) -> tuple[_jax.Program, tuple[Array, ...], jax.ShapeDtypeStruct]:
     with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
         try:

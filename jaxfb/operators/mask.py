@@ -1,14 +1,13 @@
 """Observing some entries of x."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from jaxfb import _inputs, _jax
-from jaxfb._tree import Scalar
+from jaxfb._types import AnyArray, ArrayLike, Scalar
 from jaxfb.operators.base import AbstractKnownNorm
 from jaxfb.operators.promotion import AbstractPromotable, require_shape
 
@@ -33,7 +32,7 @@ class Mask(AbstractPromotable, AbstractKnownNorm):
 
     mask: Bool[Array, "..."]
 
-    def __init__(self, mask: Any) -> None:
+    def __init__(self, mask: ArrayLike) -> None:
         self.mask = _inputs.real("mask", mask, _BINARY) != 0
 
     @property
@@ -43,7 +42,7 @@ class Mask(AbstractPromotable, AbstractKnownNorm):
     def domain(self, y_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.promoted(self.dtype).domain(y_shape)
 
-    def promoted(self, data_dtype: Any) -> "Selection":
+    def promoted(self, data_dtype: DTypeLike) -> "Selection":
         return Selection(self.mask, _inputs.working_dtype(data_dtype))
 
     def squared_norm(self) -> Scalar:
@@ -72,7 +71,7 @@ class Selection(AbstractKnownNorm):
     def adjoint(self, r: Array) -> Array:
         return self.apply(r)
 
-    def observed(self, y: Any, fill: Any) -> Any:
+    def observed(self, y: AnyArray, fill: np.ndarray) -> AnyArray:
         # Under `jit`, NumPy keeps a concrete y open to the checks that follow.
         where = np.where if _jax.is_concrete((self, y)) else jnp.where
         return where(self.mask, y, fill)

@@ -1,11 +1,12 @@
 """Operators that users build before they have met the data."""
 
 import abc
-from typing import Any
 
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxfb import _inputs
+from jaxfb._types import ArrayLike
 from jaxfb.operators.base import AbstractOperator
 
 
@@ -13,20 +14,20 @@ class AbstractPromotable(AbstractOperator):
     """An operator that takes on the dtype of the data, as a matrix does, on an x of one `shape`."""
 
     @abc.abstractmethod
-    def promoted(self, data_dtype: Any) -> AbstractOperator:
+    def promoted(self, data_dtype: DTypeLike) -> AbstractOperator:
         """The same map, in the dtype that JAX gives its own numbers together with `data_dtype`."""
 
-    def apply(self, x: Any) -> Array:
+    def apply(self, x: ArrayLike) -> Array:
         """Ax."""
         operator, x = self._meet("x", x)
         return operator.apply(x)
 
-    def adjoint(self, r: Any) -> Array:
+    def adjoint(self, r: ArrayLike) -> Array:
         """Aᴴr."""
         operator, r = self._meet("r", r)
         return operator.adjoint(r)
 
-    def _meet(self, name: str, value: Any) -> tuple[AbstractOperator, Array]:
+    def _meet(self, name: str, value: ArrayLike) -> tuple[AbstractOperator, Array]:
         value = _inputs.numeric(name, value)
         operator = self.promoted(value.dtype)
         return operator, _inputs.array(name, value, dtype=operator.dtype)

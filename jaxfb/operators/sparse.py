@@ -6,7 +6,7 @@ Within a chunk, XLA sums by vector operations where single entries would need a 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,14 +16,13 @@ from jaxtyping import Array, Float, Inexact, Int32, Integer
 
 from jaxfb import _jax, _tree
 from jaxfb._jax import kernel, on_cpu
-from jaxfb._kernels.entries import read, repeat, write
-from jaxfb._kernels.ranking import flagged_first
+from jaxfb._jax.blocks import Block, for_blocks
+from jaxfb._jax.entries import IN_BOUNDS, read, repeat, write
+from jaxfb._types import Count
+from jaxfb.linalg.top_k import flagged_first
 from jaxfb.operators.base import AbstractMatrix
 
-T = TypeVar("T")
-
 _BLOCK = 512
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Chunks(NamedTuple):
@@ -61,11 +60,11 @@ class Sparse(AbstractMatrix):
     @_jax.jit
     def apply(self, x: Array) -> Array:
         def add(chunks: Chunks, total: Array) -> Array:
-            factors = x.at[chunks.column].get(**_IN_BOUNDS)
+            factors = x.at[chunks.column].get(**IN_BOUNDS)
 
             def add_lane(total: Array, lane: tuple[Array, Array]) -> tuple[Array, None]:
                 values, rows = lane
-                return total.at[rows].add(_spread(values, x) * factors, **_IN_BOUNDS), None
+                return total.at[rows].add(_spread(values, x) * factors, **IN_BOUNDS), None
 
             # All lanes at once would need a temporary as large as the matrix.
             return jax.lax.scan(add_lane, total, (chunks.values, chunks.rows))[0]
@@ -91,29 +90,30 @@ class Sparse(AbstractMatrix):
         return self._column_sums(lambda v: (jnp.conj(v) * v).real, weights)
 
     @_jax.jit
-    def columns(self, indices: Integer[Array, " size"]) -> "Sparse":
+    def columns(self, indices: Integer[Array, " capacity"], count: Count) -> "Sparse":
         first = self.starts[indices]
-        starts = jnp.cumulative_sum(self.starts[indices + 1] - first, include_initial=True)
-        starts = starts.astype(jnp.int32)
+        is_used = jnp.arange(len(indices), dtype=jnp.int32) < count
+        lengths = jnp.where(is_used, self.starts[indices + 1] - first, 0)
+        starts = jnp.cumulative_sum(lengths, include_initial=True).astype(jnp.int32)
         room = min(len(indices) * self.usual + self.excess, len(self.chunks.column))
         block = min(room, _BLOCK)
         room += -room % block
 
-        def fill(start: Array, chunks: Chunks) -> Chunks:
-            places = start + jnp.arange(block, dtype=jnp.int32)
+        def fill(part: Block, chunks: Chunks) -> Chunks:
+            places = part.start + jnp.arange(block, dtype=jnp.int32)
             column = jnp.minimum(jnp.searchsorted(starts, places, "right"), len(indices)) - 1
             used = places < starts[-1]
             source = jnp.where(used, first[column] + places - starts[column], 0)
-            values, rows = (v.at[:, source].get(**_IN_BOUNDS) for v in self.chunks[:2])
+            values, rows = (v.at[:, source].get(**IN_BOUNDS) for v in self.chunks[:2])
             filled = Chunks(jnp.where(used[None], values, 0), rows, column)
             return jax.tree.map(
-                lambda v, new: jax.lax.dynamic_update_slice_in_dim(v, new, start, -1),
+                lambda v, new: jax.lax.dynamic_update_slice_in_dim(v, new, part.start, -1),
                 chunks,
                 filled,
             )
 
         empty = jax.tree.map(lambda v: jnp.zeros((*v.shape[:-1], room), v.dtype), self.chunks)
-        chunks = _for_blocks(starts[-1], block, fill, empty)
+        chunks = for_blocks(starts[-1], block, fill, empty)
         return dataclasses.replace(self, chunks=chunks, starts=starts, is_selection=True)
 
     def _column_sums(self, entry: Callable[[Array], Array], r: Array) -> Array:
@@ -122,10 +122,10 @@ class Sparse(AbstractMatrix):
         def add(chunks: Chunks, total: Array) -> Array:
             # Written out, the sum fuses with its gathers: several times faster than `jnp.sum`.
             sums = sum(
-                _spread(entry(values), r) * r.at[rows].get(**_IN_BOUNDS)
+                _spread(entry(values), r) * r.at[rows].get(**IN_BOUNDS)
                 for values, rows in zip(chunks.values, chunks.rows, strict=True)
             )
-            return total.at[chunks.column].add(sums, **_IN_BOUNDS)
+            return total.at[chunks.column].add(sums, **IN_BOUNDS)
 
         return self._accumulate(add, jnp.zeros((self.shape[1], *r.shape[1:]), r.dtype))
 
@@ -133,11 +133,11 @@ class Sparse(AbstractMatrix):
         if not self.is_selection or len(self.chunks.column) <= _BLOCK:
             return add(self.chunks, total)
 
-        def add_block(start: Array, total: Array) -> Array:
-            block = (jax.lax.dynamic_slice_in_dim(v, start, _BLOCK, -1) for v in self.chunks)
+        def add_block(part: Block, total: Array) -> Array:
+            block = (jax.lax.dynamic_slice_in_dim(v, part.start, _BLOCK, -1) for v in self.chunks)
             return add(Chunks(*block), total)
 
-        return _for_blocks(self.starts[-1], _BLOCK, add_block, total)
+        return for_blocks(self.starts[-1], _BLOCK, add_block, total)
 
 
 @kernel
@@ -157,13 +157,6 @@ def _sum_of_columns(A: Sparse, x: Array, columns: Array, count: Array) -> Array:
         return jax.lax.fori_loop(read(A.starts, j), read(A.starts, j + 1), add_chunk, total)
 
     return repeat(count, add_column, jnp.zeros((A.num_rows, *x.shape[1:]), x.dtype))
-
-
-def _for_blocks(end: Array, block: int, update: Callable[[Array, T], T], value: T) -> T:
-    """Stops at `end`, so the cost follows the chunks in use and not the room kept for them."""
-    return jax.lax.fori_loop(
-        jnp.int32(0), -(-end // block), lambda i, v: update(i * block, v), value
-    )
 
 
 def _spread(values: Array, operand: Array) -> Array:

@@ -1,16 +1,18 @@
 """Packs SciPy's and JAX's sparse matrices into chunks."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxfb import _inputs, _jax
 from jaxfb._jax import round_up
+from jaxfb._types import AnyArray, Untyped
 from jaxfb.operators.sparse import Chunks, Sparse
 
 _MAX_WIDTH = 8
@@ -18,7 +20,7 @@ _MAX_WIDTH = 8
 _MIN_CHUNKS = 4096
 
 
-def canonical(matrix: Any, dtype: np.dtype) -> Any:
+def canonical(matrix: Untyped, dtype: np.dtype) -> Untyped:
     """A SciPy matrix by columns, in `dtype`, with no duplicates. It may be the input itself."""
     if matrix.format == "csc" and matrix.dtype == dtype and matrix.has_canonical_format:
         return matrix
@@ -29,7 +31,7 @@ def canonical(matrix: Any, dtype: np.dtype) -> Any:
     return scipy.sparse.csc_array((data, entries.coords), matrix.shape)
 
 
-def from_scipy(name: str, matrix: Any, dtype: np.dtype) -> Sparse:
+def from_scipy(name: str, matrix: Untyped, dtype: np.dtype) -> Sparse:
     matrix = canonical(matrix, dtype)
     layout = _Layout(np.diff(matrix.indptr))
     values = _inputs.array(name, layout.pack(matrix.data[: matrix.nnz], dtype), _inputs.FINITE)
@@ -44,7 +46,7 @@ def from_jax(name: str, matrix: BCOO | BCSR, dtype: np.dtype) -> Sparse:
     with jax.ensure_compile_time_eval():
         entries = matrix.to_bcoo() if isinstance(matrix, BCSR) else matrix
         entries = entries.update_layout(n_batch=0, n_dense=0)
-    xp: Any = np if _jax.is_concrete(entries.indices) else jnp
+    xp: ModuleType = np if _jax.is_concrete(entries.indices) else jnp
     rows, columns = xp.asarray(entries.indices).astype(np.int32).T
     # JAX pads with indices that are past the end, and counts negative ones from it.
     present = (rows < num_rows) & (columns < num_columns)
@@ -85,12 +87,12 @@ class _Layout:
         fill[ends[counts > 0] - 1] = (counts[counts > 0] - 1) % width + 1
         self.used = np.arange(width, dtype=np.int8) < fill[:, None]
 
-    def pack(self, entries: np.ndarray, dtype: Any) -> np.ndarray:
+    def pack(self, entries: AnyArray, dtype: DTypeLike) -> np.ndarray:
         packed = np.zeros(self.used.T.shape, dtype)
         packed.T[self.used] = entries
         return packed
 
-    def matrix(self, values: Array, rows: np.ndarray, num_rows: int) -> Sparse:
+    def matrix(self, values: Array, rows: AnyArray, num_rows: int) -> Sparse:
         room, num_columns = len(self.used), len(self.spans)
         starts = np.cumulative_sum(self.spans, dtype=np.int32, include_initial=True)
         column = np.zeros(room, np.int32)

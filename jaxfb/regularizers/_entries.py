@@ -29,6 +29,6 @@ def unweighted(weights: Float[Array, "..."]) -> Callable[[PyTree], PyTree] | Non
     return keeping(weights == 0) if weights.ndim else None
 
 
-def on_rows(weights: Float[Array, "..."], rows: Integer[Array, " size"], x: Array) -> Array:
-    """The weights of `x[rows]`, from a scalar or one weight per entry of the flattened `x`."""
-    return weights.reshape(x.shape)[rows] if weights.ndim else weights
+def on_features(weights: Float[Array, "..."], features: Integer[Array, " size"], x: Array) -> Array:
+    """The weights of `x[features]`, from a scalar or one weight per entry of the flattened `x`."""
+    return weights.reshape(x.shape)[features] if weights.ndim else weights

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Scalar
+from jaxfb._types import Scalar
 
 Weights = Float[Array, "..."]
 
@@ -16,14 +16,14 @@ def finite(weights: Weights) -> Weights:
 
 
 def capped(weights: Weights) -> Weights:
-    """`weights` with the largest float for ∞, which still resists any force."""
+    """`weights` with the largest float for ∞, which still resists any gradient."""
     return jnp.minimum(weights, jnp.finfo(weights.dtype).max)
 
 
 def weighted_sum(weights: Weights, terms: Float[Array, " n"]) -> Scalar:
     """Σ weightsᵢ · termsᵢ, for non-negative terms."""
-    is_violated = jnp.any(jnp.isinf(weights) & (terms > 0))
-    return jnp.where(is_violated, jnp.inf, jnp.sum(finite(weights) * terms))
+    violations = jnp.where(jnp.isinf(weights) & (terms > 0), jnp.inf, 0).astype(terms.dtype)
+    return jnp.sum(finite(weights) * terms + violations)
 
 
 def scaled(factor: Scalar, weights: PyTree) -> PyTree:

@@ -11,7 +11,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Generic, Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,8 +19,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PyTree
 
 from jaxfb import _inputs, _jax, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar, ScalarLike
 from jaxfb.manifolds.base import AbstractManifold
+
+T = TypeVar("T")
+M = TypeVar("M", bound=AbstractManifold)
 
 
 class AbstractRegularizer(eqx.Module):
@@ -38,15 +41,15 @@ class AbstractRegularizer(eqx.Module):
     """
 
     @abc.abstractmethod
-    def __call__(self, x: Any) -> Scalar:
+    def __call__(self, x: PyTree) -> Scalar:
         """R(x)."""
 
     @abc.abstractmethod
-    def prox(self, z: Any, gamma: Any = 1.0) -> PyTree:
+    def prox(self, z: PyTree, gamma: ScalarLike = 1.0) -> PyTree:
         """The minimiser of ½‖x − z‖² + γR(x), shaped like `z`."""
 
 
-class AbstractPartlySmooth(AbstractRegularizer):
+class AbstractPartlySmooth(AbstractRegularizer, Generic[M]):
     """A regularizer whose prox reports the manifold that it landed on (Definition 3.1).
 
     The prox comes in two halves. `identify` makes the discrete choices and is never
@@ -60,8 +63,8 @@ class AbstractPartlySmooth(AbstractRegularizer):
 
     @abc.abstractmethod
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
-    ) -> AbstractManifold:
+        self, z: PyTree, gamma: Array, previous: M | None = None, tol: Scalar | None = None
+    ) -> M:
         """The manifold at the prox of γR at `z`; its `point` is that prox.
 
         With γ = 0 it reads the structure of a feasible `z`. A `z` that is not finite gives a
@@ -76,7 +79,7 @@ class AbstractPartlySmooth(AbstractRegularizer):
         """
 
     @abc.abstractmethod
-    def prox_on(self, manifold: Any, z: PyTree, gamma: Scalar) -> PyTree:
+    def prox_on(self, manifold: M, z: PyTree, gamma: Scalar) -> PyTree:
         """The prox of γR at `z`, with the structure held at that of `manifold`.
 
         It is differentiable to any order in `z`, `gamma` and the regularizer's own numbers, so it
@@ -95,16 +98,16 @@ class AbstractPartlySmooth(AbstractRegularizer):
     def scaled(self, factor: Scalar) -> Self:
         """The regularizer factor · R, for a factor ≥ 0. Constraints stay in force at 0."""
 
-    def __call__(self, x: Any) -> Scalar:
+    def __call__(self, x: PyTree) -> Scalar:
         return _value(self, _inputs.tree("x", x))
 
-    def prox(self, z: Any, gamma: Any = 1.0) -> PyTree:
+    def prox(self, z: PyTree, gamma: ScalarLike = 1.0) -> PyTree:
         return _prox(
             self, _inputs.tree("z", z), _inputs.scalar("gamma", gamma, _inputs.NON_NEGATIVE)
         )
 
 
-class AbstractWeighted(AbstractPartlySmooth):
+class AbstractWeighted(AbstractPartlySmooth[M]):
     """A penalty that is linear in its leaves, all of which are non-negative weights."""
 
     def is_valid(self) -> Flag:
@@ -114,22 +117,22 @@ class AbstractWeighted(AbstractPartlySmooth):
         return _tree.scale(factor, self)
 
 
-class AbstractConjugable(AbstractPartlySmooth):
+class AbstractConjugable(AbstractPartlySmooth[M]):
     """A regularizer that can bound its convex conjugate R*, which is what a duality gap needs."""
 
     @abc.abstractmethod
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         """The orthogonal projection on the directions along which R is constant everywhere.
 
         `None` if the shapes alone rule them out, short of R vanishing altogether.
         """
 
     @abc.abstractmethod
-    def dual_scale(self, v: PyTree, manifold: Any) -> Scalar:
+    def dual_scale(self, v: PyTree, manifold: M) -> Scalar:
         """An s in [0, 1] with R*(s v) finite, which tends to 1 as `v` nears a subgradient.
 
-        `v` is orthogonal to the free directions. `manifold` comes from a prox step in which `v`
-        was the force, for a regularizer that needs the dual variables of its prox.
+        `v` is orthogonal to the unpenalised subspace. `manifold` comes from a prox step in which
+        `v` was −∇F, for a regularizer that needs the dual variables of its prox.
         """
 
     @abc.abstractmethod
@@ -137,29 +140,29 @@ class AbstractConjugable(AbstractPartlySmooth):
         """R*(v) = sup ⟨v, x⟩ − R(x), for a `v` that `dual_scale` has brought into its domain."""
 
 
-class AbstractThresholding(AbstractConjugable):
-    """A regularizer that holds x at 0 against any force that is small enough."""
+class AbstractThresholding(AbstractConjugable[M]):
+    """A regularizer that holds x at 0 against any gradient that is small enough."""
 
     @abc.abstractmethod
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
-        """The least c with v ∈ c ∂R(0), for `v` orthogonal to the free directions.
+    def polar(self, v: PyTree, manifold: M | None = None) -> Scalar:
+        """The least c with v ∈ c ∂R(0), for `v` orthogonal to the unpenalised subspace.
 
         For a norm this is the dual norm. Given the `manifold` of `dual_scale`, an upper bound
         that is tight at a solution will do.
         """
 
 
-class AbstractGauge(AbstractThresholding):
+class AbstractGauge(AbstractThresholding[M]):
     """A positively homogeneous regularizer, such as a norm: R* is 0 on {v : polar(v) ≤ 1}."""
 
-    def dual_scale(self, v: PyTree, manifold: Any) -> Scalar:
+    def dual_scale(self, v: PyTree, manifold: M) -> Scalar:
         return 1 / jnp.maximum(self.polar(v, manifold), 1)
 
     def conjugate(self, v: PyTree) -> Scalar:
         return _tree.as_real(0, v)
 
 
-class AbstractBlockSeparable(AbstractPartlySmooth):
+class AbstractBlockSeparable(AbstractPartlySmooth[M]):
     """A sum of terms on disjoint blocks of one array x, each of which is least at 0.
 
     Its manifold is a set of nonzero blocks, and `identify` also takes a `gamma` shaped like x
@@ -167,32 +170,32 @@ class AbstractBlockSeparable(AbstractPartlySmooth):
     """
 
     @abc.abstractmethod
-    def restrict(self, rows: Integer[Array, " size"], x: Array) -> "AbstractBlockSeparable":
-        """R as a function of `x[rows]` with all other rows at 0. The rows are distinct."""
+    def restrict(self, features: Integer[Array, " size"], x: Array) -> "AbstractBlockSeparable":
+        """R as a function of `x[features]`, which are distinct, with all others at 0."""
 
     @abc.abstractmethod
-    def pressure(self, v: Array) -> Float[Array, "..."]:
-        """For each entry, the force `v` on its block over the force that moves it from 0."""
+    def violation(self, v: Array) -> Float[Array, "..."]:
+        """Each entry's KKT violation: `v` on its block, over the least that moves it from 0."""
 
     @abc.abstractmethod
     def block_max(self, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
         """For each entry, the largest of the `values` in its block."""
 
 
-def declares(regularizer: AbstractRegularizer, capability: type) -> bool:
+def declares(regularizer: AbstractRegularizer, capability: type[T]) -> TypeGuard[T]:
     """Whether `regularizer`, and every regularizer that it is made of, has `capability`."""
 
-    def is_part(node: Any) -> bool:
+    def is_part(node: object) -> bool:
         return node is not regularizer and isinstance(node, AbstractRegularizer)
 
     parts = filter(is_part, jax.tree.leaves(regularizer, is_leaf=is_part))
     return isinstance(regularizer, capability) and all(declares(p, capability) for p in parts)
 
 
-def ratio(force: Float[Array, "..."], weight: Float[Array, "..."]) -> Float[Array, "..."]:
-    """force / weight, where no force is 0 and any force against no weight is infinite."""
-    quotient = jnp.where(weight > 0, force / jnp.where(weight > 0, weight, 1), jnp.inf)
-    return jnp.where(force <= 0, 0, quotient)
+def ratio(size: Float[Array, "..."], weight: Float[Array, "..."]) -> Float[Array, "..."]:
+    """size / weight, where 0/0 is 0 and any other size over 0 is infinite."""
+    quotient = jnp.where(weight > 0, size / jnp.where(weight > 0, weight, 1), jnp.inf)
+    return jnp.where(size <= 0, 0, quotient)
 
 
 @_jax.jit
@@ -201,12 +204,12 @@ def _value(regularizer: AbstractPartlySmooth, x: PyTree) -> Scalar:
 
 
 def prox_and_manifold(
-    regularizer: AbstractPartlySmooth,
+    regularizer: AbstractPartlySmooth[M],
     z: PyTree,
     gamma: Array,
-    previous: Any = None,
+    previous: M | None = None,
     tol: Scalar | None = None,
-) -> tuple[PyTree, Any]:
+) -> tuple[PyTree, M]:
     """The point that `identify` finds, with the derivatives of `prox_on`, and its manifold."""
     manifold = _jax.stop_gradient(regularizer).identify(
         *_jax.stop_gradient((z, gamma, previous, tol))
@@ -215,12 +218,12 @@ def prox_and_manifold(
 
 
 @eqx.filter_custom_jvp
-def _point_of(inputs: tuple[Any, ...], manifold: Any) -> PyTree:
+def _point_of(inputs: PyTree, manifold: AbstractManifold) -> PyTree:
     return manifold.point
 
 
 @_point_of.def_jvp
-def _point_of_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+def _point_of_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     inputs, manifold = primals
     _, tangent = _jax.jvp(lambda r, z, gamma: r.prox_on(manifold, z, gamma), inputs, tangents[0])
     return _point_of(inputs, manifold), tangent

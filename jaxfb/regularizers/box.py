@@ -1,7 +1,6 @@
 """Bounds on each entry."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _jax, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.box_face import BoxFace
 from jaxfb.regularizers._entries import keeping, require_real
 from jaxfb.regularizers.constraint import AbstractConstraint
@@ -18,7 +17,7 @@ _LOWER: _inputs.Requirement = ("a number or −inf", lambda v: v < np.inf)
 _UPPER: _inputs.Requirement = ("a number or +inf", lambda v: v > -np.inf)
 
 
-class Box(AbstractConstraint):
+class Box(AbstractConstraint[BoxFace]):
     """The constraint lowerᵢ ≤ xᵢ ≤ upperᵢ. x is any real pytree.
 
     Args:
@@ -34,7 +33,7 @@ class Box(AbstractConstraint):
     lower: PyTree
     upper: PyTree
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
         self.lower = _as_bound("lower", lower, _LOWER)
         self.upper = _as_bound("upper", upper, _UPPER)
         for low, high in self._pairs():
@@ -46,7 +45,7 @@ class Box(AbstractConstraint):
         return jnp.all((lower <= flat) & (flat <= upper))
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: BoxFace | None = None, tol: Scalar | None = None
     ) -> BoxFace:
         return BoxFace.clipping(z, *self._bounds(z))
 
@@ -59,12 +58,12 @@ class Box(AbstractConstraint):
         ordered = jnp.stack([jnp.all(low <= high) for low, high in self._pairs()])
         return ordered.all() & _inputs.holds(_LOWER, self.lower) & _inputs.holds(_UPPER, self.upper)
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree]:
         lower, upper = self._bounds(x)
         return keeping(jnp.isinf(lower) & jnp.isinf(upper))
 
-    def dual_scale(self, v: PyTree, manifold: Any) -> Scalar:
-        # No multiple of a force towards an open side has a finite R*.
+    def dual_scale(self, v: PyTree, manifold: BoxFace) -> Scalar:
+        # No multiple of a v that points to an open side has a finite R*.
         flat, (lower, upper) = _tree.flatten(v), self._bounds(v)
         escapes = ((flat < 0) & jnp.isinf(lower)) | ((flat > 0) & jnp.isinf(upper))
         return _tree.as_real(~jnp.any(escapes), v)
@@ -89,7 +88,7 @@ class Box(AbstractConstraint):
         return list(zip(lows, highs, strict=True))
 
 
-def _as_bound(name: str, value: Any, require: _inputs.Requirement) -> PyTree:
+def _as_bound(name: str, value: PyTree, require: _inputs.Requirement) -> PyTree:
     if value is None:
         raise TypeError(f"`{name}` must be a number or an array; an infinite one is no bound.")
     return jax.tree.map(lambda v: _inputs.real(name, v), _inputs.tree(name, value, require))

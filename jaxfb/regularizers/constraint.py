@@ -1,19 +1,19 @@
 """What the indicator functions of polyhedra have in common."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.simplex_face import SimplexFace, with_total
-from jaxfb.regularizers._water_filling import fill
-from jaxfb.regularizers.base import AbstractConjugable
+from jaxfb.prox.michelot import fill
+from jaxfb.regularizers.base import AbstractConjugable, M
 
 
-class AbstractConstraint(AbstractConjugable):
+class AbstractConstraint(AbstractConjugable[M]):
     """R(x) = 0 on a polyhedron and ∞ off it. Its prox is the projection, whatever γ is."""
 
     @abc.abstractmethod
@@ -30,7 +30,7 @@ class AbstractConstraint(AbstractConjugable):
         return self
 
 
-class AbstractSumConstraint(AbstractConstraint):
+class AbstractSumConstraint(AbstractConstraint[SimplexFace]):
     """A bounded set whose faces are simplices. Its one number is the bound on a sum."""
 
     def prox_on(self, manifold: SimplexFace, z: PyTree, gamma: Scalar) -> PyTree:
@@ -40,10 +40,10 @@ class AbstractSumConstraint(AbstractConstraint):
     def is_valid(self) -> Flag:
         return _inputs.holds(_inputs.NON_NEGATIVE, self)
 
-    def free_directions(self, x: PyTree) -> None:
+    def unpenalised_subspace(self, x: PyTree) -> None:
         return None
 
-    def dual_scale(self, v: PyTree, manifold: Any) -> Scalar:
+    def dual_scale(self, v: PyTree, manifold: SimplexFace) -> Scalar:
         return _tree.as_real(1, v)
 
     @abc.abstractmethod

@@ -2,22 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.support import Support, reciprocal
 from jaxfb.regularizers import _weights
-from jaxfb.regularizers._entries import on_rows, unweighted
+from jaxfb.regularizers._entries import on_features, unweighted
 from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractThresholding, ratio
 from jaxfb.regularizers.l1 import L1
 
 
-class ElasticNet(AbstractThresholding, AbstractBlockSeparable):
+class ElasticNet(AbstractThresholding[Support], AbstractBlockSeparable[Support]):
     """R(x) = Σ l1ᵢ|xᵢ| + (l2ᵢ/2)|xᵢ|², which is sparse and keeps correlated entries together.
 
     x is any pytree, real or complex.
@@ -37,7 +37,7 @@ class ElasticNet(AbstractThresholding, AbstractBlockSeparable):
     l2: PyTree
     positive: bool = eqx.field(static=True)
 
-    def __init__(self, l1: Any, l2: Any, *, positive: bool = False) -> None:
+    def __init__(self, l1: PyTree, l2: PyTree, *, positive: bool = False) -> None:
         self.l1 = _inputs.weights("l1", l1)
         self.l2 = _inputs.weights("l2", l2, _inputs.NON_NEGATIVE)
         self.positive = bool(positive)
@@ -47,7 +47,7 @@ class ElasticNet(AbstractThresholding, AbstractBlockSeparable):
         return self._lasso.value(x) + _tree.dot(flat, _tree.scale(l2 / 2, flat))
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: Support | None = None, tol: Scalar | None = None
     ) -> Support:
         _, l2 = self._weights(z)
         support = self._lasso.identify(z, gamma)
@@ -66,16 +66,16 @@ class ElasticNet(AbstractThresholding, AbstractBlockSeparable):
     def scaled(self, factor: Scalar) -> Self:
         return _weights.scaled(factor, self)
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         l1, l2 = self._weights(x)
         return None if self.positive else unweighted(l1 + l2)
 
     def dual_scale(self, v: PyTree, manifold: Support) -> Scalar:
         l1, l2 = self._weights(v)
-        pressure = ratio(self._force(v), l1)
+        violation = ratio(self._size(v), l1)
 
         def scale_that_relieves(entries: Array) -> Scalar:
-            return 1 / jnp.maximum(jnp.max(jnp.where(entries, pressure, 0)), 1)
+            return 1 / jnp.maximum(jnp.max(jnp.where(entries, violation, 0)), 1)
 
         def gap(scale: Scalar) -> Scalar:
             scaled = _tree.scale(scale, v)
@@ -89,18 +89,18 @@ class ElasticNet(AbstractThresholding, AbstractBlockSeparable):
 
     def conjugate(self, v: PyTree) -> Scalar:
         l1, l2 = self._weights(v)
-        excess = jnp.maximum(self._force(v) - l1, 0)
+        excess = jnp.maximum(self._size(v) - l1, 0)
         return jnp.sum(excess * (excess * reciprocal(l2))) / 2
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: Support | None = None) -> Scalar:
         return self._lasso.polar(v)
 
-    def restrict(self, rows: Integer[Array, " size"], x: Array) -> "ElasticNet":
-        l1, l2 = (on_rows(weights, rows, x) for weights in self._weights(x))
+    def restrict(self, features: Integer[Array, " size"], x: Array) -> "ElasticNet":
+        l1, l2 = (on_features(weights, features, x) for weights in self._weights(x))
         return ElasticNet(l1, l2, positive=self.positive)
 
-    def pressure(self, v: Array) -> Float[Array, "..."]:
-        return self._lasso.pressure(v)
+    def violation(self, v: Array) -> Float[Array, "..."]:
+        return self._lasso.violation(v)
 
     def block_max(self, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
         return values
@@ -112,7 +112,7 @@ class ElasticNet(AbstractThresholding, AbstractBlockSeparable):
     def _weights(self, x: PyTree) -> tuple[Array, Array]:
         return _inputs.per_entry("l1", self.l1, x), _inputs.per_entry("l2", self.l2, x)
 
-    def _force(self, v: PyTree) -> Float[Array, " n"]:
+    def _size(self, v: PyTree) -> Float[Array, " n"]:
         return _tree.flatten(v) if self.positive else jnp.abs(_tree.flatten(v))
 
 

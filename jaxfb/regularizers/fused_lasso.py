@@ -1,20 +1,19 @@
 """The fused Lasso."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Scalar
-from jaxfb.manifolds.sparse_regions import SparseRegions, share_force
+from jaxfb._types import Scalar, ScalarLike
+from jaxfb.manifolds.sparse_regions import SparseRegions, split_subgradient
 from jaxfb.regularizers.base import AbstractGauge, AbstractWeighted, ratio
 from jaxfb.regularizers.l1 import L1
 from jaxfb.regularizers.total_variation import TotalVariation, dual_bound, require_real_array
 
 
-class FusedLasso(AbstractWeighted, AbstractGauge):
+class FusedLasso(AbstractWeighted[SparseRegions], AbstractGauge[SparseRegions]):
     """R(x) = l1 · Σ|xᵢ| + tv · Σ|forward differences|, which favours a few flat, nonzero regions.
 
     x is one real array with any number of axes. The prox is that of `TotalVariation` and then that
@@ -33,7 +32,7 @@ class FusedLasso(AbstractWeighted, AbstractGauge):
     l1: Array
     tv: Array
 
-    def __init__(self, l1: Any, tv: Any) -> None:
+    def __init__(self, l1: ScalarLike, tv: ScalarLike) -> None:
         self.l1 = _inputs.scalar("l1", l1, _inputs.NON_NEGATIVE)
         self.tv = _inputs.scalar("tv", tv, _inputs.NON_NEGATIVE)
 
@@ -41,7 +40,11 @@ class FusedLasso(AbstractWeighted, AbstractGauge):
         return TotalVariation(self.tv).value(x) + L1(self.l1).value(x)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self,
+        z: PyTree,
+        gamma: Array,
+        previous: SparseRegions | None = None,
+        tol: Scalar | None = None,
     ) -> SparseRegions:
         start = None if previous is None else previous.unshrunk
         unshrunk = TotalVariation(self.tv).identify(z, gamma, start, tol)
@@ -57,14 +60,14 @@ class FusedLasso(AbstractWeighted, AbstractGauge):
     def is_polyhedral(self, x: PyTree) -> bool:
         return True
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         return lambda v: jnp.full_like(v, jnp.where(self.l1 == 0, jnp.mean(v), 0))
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: SparseRegions | None = None) -> Scalar:
         require_real_array(v)
         l1, tv = _tree.as_real(self.l1, v), _tree.as_real(self.tv, v)
         if manifold is None:
-            share, dual = share_force(v, l1, (tv,) * v.ndim)
+            share, dual = split_subgradient(v, l1, (tv,) * v.ndim)
         else:
             share, dual = l1 * manifold.share, _tree.scale(tv, manifold.regions.dual)
         # Every way to split v between the terms gives a bound. Differences can carry no mean.

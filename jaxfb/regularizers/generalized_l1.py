@@ -2,32 +2,33 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _inputs, _jax, _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds.banded_kernel import BandedKernel
+from jaxfb._types import ArrayLike, Flag, Scalar, ShapeLike
 from jaxfb.manifolds.cosupport import Cosupport
-from jaxfb.manifolds.factorised_kernel import FactorisedKernel
-from jaxfb.manifolds.iterative_kernel import IterativeKernel
-from jaxfb.manifolds.kernel import AbstractKernel, FlatMap
 from jaxfb.operators.banded import Banded, as_banded
 from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix, AbstractOperator
-from jaxfb.operators.convert import as_operator, as_shape
+from jaxfb.operators.convert import OperatorLike, as_operator
 from jaxfb.operators.dense import Dense
+from jaxfb.prox.dual_active_set import dual_active_set
+from jaxfb.prox.null_spaces.banded import BandedNullSpace
+from jaxfb.prox.null_spaces.base import AbstractNullSpace, FlatMap
+from jaxfb.prox.null_spaces.dense import DenseNullSpace
+from jaxfb.prox.null_spaces.iterative import IterativeNullSpace
 from jaxfb.regularizers.base import AbstractGauge, ratio
-from jaxfb.regularizers.bounded_dual import bounded_dual
 from jaxfb.regularizers.total_variation import require_real_array
 
 _MAX_FACTORISED_ENTRIES = 2**22
 
 
-class GeneralizedL1(AbstractGauge):
+class GeneralizedL1(AbstractGauge[Cosupport]):
     """R(x) = Σ λᵢ|Dx|ᵢ, which favours an x with a sparse Dx: trend filtering, or graphs.
 
     x is one real array. The entries of Dx that the prox sets to zero vanish to rounding error, and
@@ -52,7 +53,7 @@ class GeneralizedL1(AbstractGauge):
     lam: Array
     D: AbstractOperator
 
-    def __init__(self, lam: Any, D: Any, *, shape: Any = None) -> None:
+    def __init__(self, lam: ArrayLike, D: OperatorLike, *, shape: ShapeLike | None = None) -> None:
         self.lam = _inputs.real("lam", lam, _inputs.NON_NEGATIVE)
         # A constant D is inspected under `jit` too.
         with jax.ensure_compile_time_eval():
@@ -67,31 +68,33 @@ class GeneralizedL1(AbstractGauge):
         return jnp.sum(self._weights(x) * terms)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: Cosupport | None = None, tol: Scalar | None = None
     ) -> Cosupport:
         lam, flat = self._weights(z), z.ravel()
-        kernel, dual = _whole_space(self._map(z), flat), jnp.zeros_like(lam)
+        null_space, dual = _whole_space(self._map(z), flat), jnp.zeros_like(lam)
         if previous is not None:
-            kernel = _tree.where(_equal(previous.kernel.D, kernel.D), previous.kernel, kernel)
+            null_space = _tree.where(
+                _equal(previous.null_space.D, null_space.D), previous.null_space, null_space
+            )
             dual = previous.dual
-        point, kernel, dual = bounded_dual(flat, gamma * lam, kernel, dual, tol)
+        point, null_space, dual = dual_active_set(flat, gamma * lam, null_space, dual, tol)
         moves = jnp.any(gamma * lam > 0)
         point = jnp.where(moves, point, flat)
 
         # A row can vanish although its dual is on a bound: at a tie, or if other rows imply it.
-        wider = kernel.choose(kernel.chosen | (kernel.vanishes(point) & (lam > 0)))
+        wider = null_space.choose(null_space.chosen | (null_space.vanishes(point) & (lam > 0)))
         snapped, _ = wider.split(point)
         # Many rows that are each at rounding level can add up to a real bend, which must stay.
         near = _tree.max_abs(snapped - point) <= _tree.eps(z) ** 0.5 * _tree.max_abs(point)
         point = jnp.where(near & moves, snapped, point)
         point = jnp.where(_tree.all_finite(z), point, jnp.nan).reshape(z.shape)
-        dual = jnp.where(moves, dual, jnp.sign(kernel.D.apply(flat)))
-        return Cosupport(point, lam, _tree.where(near, wider, kernel), dual)
+        dual = jnp.where(moves, dual, jnp.sign(null_space.D.apply(flat)))
+        return Cosupport(point, lam, _tree.where(near, wider, null_space), dual)
 
     def prox_on(self, manifold: Cosupport, z: PyTree, gamma: Scalar) -> PyTree:
         D = self._map(z)
         moved = z.ravel() - D.adjoint(gamma * self._weights(z) * manifold.signs)
-        return self._kernel(z, manifold.kernel.chosen).project(moved, D).reshape(z.shape)
+        return self._null_space(z, manifold.null_space.chosen).project(moved, D).reshape(z.shape)
 
     def is_polyhedral(self, x: PyTree) -> bool:
         return True
@@ -103,17 +106,17 @@ class GeneralizedL1(AbstractGauge):
     def scaled(self, factor: Scalar) -> Self:
         return eqx.tree_at(lambda regularizer: regularizer.lam, self, _tree.scale(factor, self.lam))
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
-        kernel = self._kernel(x, self._weights(x) > 0)
-        return lambda v: kernel.project(v.ravel()).reshape(v.shape)
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+        null_space = self._null_space(x, self._weights(x) > 0)
+        return lambda v: null_space.project(v.ravel()).reshape(v.shape)
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: Cosupport | None = None) -> Scalar:
         lam = self._weights(v)
-        kernel = self._kernel(v, lam > 0)
+        null_space = self._null_space(v, lam > 0)
         if manifold is None:
-            dual = kernel.least_dual(v.ravel(), lam)
+            dual = null_space.least_dual(v.ravel(), lam)
         else:
-            dual = kernel.complete(v.ravel(), lam * manifold.dual)
+            dual = null_space.complete(v.ravel(), lam * manifold.dual)
         return jnp.max(ratio(jnp.abs(dual), lam))
 
     def _map(self, x: PyTree) -> FlatMap:
@@ -137,11 +140,13 @@ class GeneralizedL1(AbstractGauge):
             )
         return jnp.broadcast_to(_tree.as_real(self.lam, x).ravel(), math.prod(shape))
 
-    def _kernel(self, x: Array, chosen: Array) -> AbstractKernel:
+    def _null_space(self, x: Array, chosen: Array) -> AbstractNullSpace:
         return _whole_space(*_jax.stop_gradient((self._map(x), x.ravel()))).choose(chosen)
 
 
-def _as_analysis_operator(given: Any, dtype: Any, shape: Any) -> AbstractOperator:
+def _as_analysis_operator(
+    given: OperatorLike, dtype: DTypeLike, shape: ShapeLike | None
+) -> AbstractOperator:
     D = as_operator("D", given, dtype, shape)
     if jnp.issubdtype(D.dtype, jnp.complexfloating):
         raise TypeError(f"`D` must be real, not {D.dtype}.")
@@ -151,20 +156,20 @@ def _as_analysis_operator(given: Any, dtype: Any, shape: Any) -> AbstractOperato
     # The leaves of a module may be trained, and so must stay.
     if isinstance(given, eqx.Module) or not _jax.is_concrete(D):
         return D
-    sides = D.shape[1:] if isinstance(D, AbstractMatrix) else as_shape(shape)
+    sides = D.shape[1:] if isinstance(D, AbstractMatrix) else _inputs.shape(shape)
     return (as_banded(D, *sides) if len(sides) == 1 else None) or D
 
 
-def _whole_space(D: FlatMap, like: Array) -> AbstractKernel:
+def _whole_space(D: FlatMap, like: Array) -> AbstractNullSpace:
     operator = D.operator
     if isinstance(operator, Banded):
-        return BandedKernel.whole_space(D, operator)
+        return BandedNullSpace.whole_space(D, operator)
     if (
         isinstance(operator, AbstractDenseMatrix)
         and max(operator.shape) * like.size <= _MAX_FACTORISED_ENTRIES
     ):
-        return FactorisedKernel.whole_space(D, operator.array)
-    return IterativeKernel.whole_space(D, like)
+        return DenseNullSpace.whole_space(D, operator.array)
+    return IterativeNullSpace.whole_space(D, like)
 
 
 def _equal(first: FlatMap, second: FlatMap) -> Flag:

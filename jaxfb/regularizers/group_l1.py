@@ -1,21 +1,20 @@
 """The ℓ1,2 norm, or group Lasso penalty."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import ArrayLike, Flag, Scalar
 from jaxfb.manifolds.group_support import GroupSupport
-from jaxfb.manifolds.partition import AbstractPartition, as_partition
+from jaxfb.prox.partition import AbstractPartition, Groups, as_partition
 from jaxfb.regularizers import _weights
 from jaxfb.regularizers._entries import keeping
 from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractGauge, ratio
 
 
-class GroupL1(AbstractGauge, AbstractBlockSeparable):
+class GroupL1(AbstractGauge[GroupSupport], AbstractBlockSeparable[GroupSupport]):
     """R(x) = Σ λ_g‖x_g‖, which zeroes whole groups. x is any pytree, real or complex.
 
     Args:
@@ -36,7 +35,7 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
     lam: Float[Array, "..."]
     groups: AbstractPartition
 
-    def __init__(self, lam: Any, groups: Any) -> None:
+    def __init__(self, lam: ArrayLike, groups: Groups) -> None:
         self.lam = _inputs.real("lam", lam, _inputs.WEIGHT)
         self.groups = as_partition(groups)
 
@@ -44,7 +43,11 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
         return _weights.weighted_sum(self._weights(x), self.groups.norms(_tree.flatten(x)))
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self,
+        z: PyTree,
+        gamma: Array,
+        previous: GroupSupport | None = None,
+        tol: Scalar | None = None,
     ) -> GroupSupport:
         flat, lam = _tree.flatten(z), self._weights(z)
         if gamma.ndim:
@@ -72,20 +75,20 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
     def scaled(self, factor: Scalar) -> "GroupL1":
         return GroupL1(_weights.scaled(factor, self.lam), self.groups)
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         lam = self._weights(x)
         return keeping(self.groups.spread(lam == 0)) if lam.ndim else None
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
-        return jnp.max(self._group_pressure(v))
+    def polar(self, v: PyTree, manifold: GroupSupport | None = None) -> Scalar:
+        return jnp.max(self._group_violation(v))
 
-    def restrict(self, rows: Integer[Array, " size"], x: Array) -> "GroupL1":
+    def restrict(self, features: Integer[Array, " size"], x: Array) -> "GroupL1":
         lam = self._weights(x)
-        groups, origins = self.groups.restrict(rows, x)
+        groups, origins = self.groups.restrict(features, x)
         return GroupL1(lam[origins] if lam.ndim else lam, groups)
 
-    def pressure(self, v: Array) -> Float[Array, "..."]:
-        return self.groups.spread(self._group_pressure(v)).reshape(v.shape)
+    def violation(self, v: Array) -> Float[Array, "..."]:
+        return self.groups.spread(self._group_violation(v)).reshape(v.shape)
 
     def block_max(self, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
         return self.groups.spread(self.groups.max(values.ravel())).reshape(values.shape)
@@ -93,7 +96,7 @@ class GroupL1(AbstractGauge, AbstractBlockSeparable):
     def _weights(self, x: PyTree) -> Float[Array, "..."]:
         return per_group("lam", self.lam, self.groups, x)
 
-    def _group_pressure(self, v: PyTree) -> Float[Array, " groups"]:
+    def _group_violation(self, v: PyTree) -> Float[Array, " groups"]:
         lam = self._weights(v)
         return ratio(self.groups.norms(_tree.flatten(v)), lam)
 

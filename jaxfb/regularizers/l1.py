@@ -1,22 +1,22 @@
 """The ℓ1 norm."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Integer, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.manifolds.partition import Blocks
+from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.support import Support
+from jaxfb.prox.partition import Blocks
 from jaxfb.regularizers import _weights
-from jaxfb.regularizers._entries import on_rows, unweighted
+from jaxfb.regularizers._entries import on_features, unweighted
 from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractGauge, ratio
 
 
-class L1(AbstractGauge, AbstractBlockSeparable):
+class L1(AbstractGauge[Support], AbstractBlockSeparable[Support]):
     """R(x) = Σ λᵢ|xᵢ|, which favours sparse x. x is any pytree, real or complex.
 
     Args:
@@ -33,7 +33,7 @@ class L1(AbstractGauge, AbstractBlockSeparable):
     lam: PyTree
     positive: bool = eqx.field(static=True)
 
-    def __init__(self, lam: Any, *, positive: bool = False) -> None:
+    def __init__(self, lam: PyTree, *, positive: bool = False) -> None:
         self.lam = _inputs.weights("lam", lam)
         self.positive = bool(positive)
 
@@ -43,12 +43,12 @@ class L1(AbstractGauge, AbstractBlockSeparable):
         return jnp.where(jnp.any(flat < 0), jnp.inf, total) if self.positive else total
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: Support | None = None, tol: Scalar | None = None
     ) -> Support:
         flat, lam = _tree.flatten(z), self._weights(z)
         threshold = (gamma.ravel() if gamma.ndim else gamma) * lam
         moved = flat - _tree.scale(threshold, jnp.sign(flat))
-        stuck = ((self._force(flat) <= threshold) | jnp.isinf(lam)) & jnp.isfinite(flat)
+        stuck = ((self._size(flat) <= threshold) | jnp.isinf(lam)) & jnp.isfinite(flat)
         point = jnp.where(stuck, 0, moved)
         return Support(_tree.unflatten(z, point), _weights.capped(lam), self.positive)
 
@@ -68,17 +68,17 @@ class L1(AbstractGauge, AbstractBlockSeparable):
     def scaled(self, factor: Scalar) -> Self:
         return _weights.scaled(factor, self)
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         return None if self.positive else unweighted(self._weights(x))
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
-        return jnp.max(ratio(self._force(_tree.flatten(v)), self._weights(v)))
+    def polar(self, v: PyTree, manifold: Support | None = None) -> Scalar:
+        return jnp.max(ratio(self._size(_tree.flatten(v)), self._weights(v)))
 
-    def restrict(self, rows: Integer[Array, " size"], x: Array) -> "L1":
-        return L1(on_rows(self._weights(x), rows, x), positive=self.positive)
+    def restrict(self, features: Integer[Array, " size"], x: Array) -> "L1":
+        return L1(on_features(self._weights(x), features, x), positive=self.positive)
 
-    def pressure(self, v: Array) -> Float[Array, "..."]:
-        return ratio(self._force(v.ravel()), self._weights(v)).reshape(v.shape)
+    def violation(self, v: Array) -> Float[Array, "..."]:
+        return ratio(self._size(v.ravel()), self._weights(v)).reshape(v.shape)
 
     def block_max(self, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
         return values
@@ -88,7 +88,7 @@ class L1(AbstractGauge, AbstractBlockSeparable):
             raise TypeError("`positive=True` needs a real x, but x is complex.")
         return _inputs.per_entry("lam", self.lam, x)
 
-    def _force(self, flat: Inexact[Array, " n"]) -> Float[Array, " n"]:
+    def _size(self, flat: Inexact[Array, " n"]) -> Float[Array, " n"]:
         return flat if self.positive else jnp.abs(flat)
 
 

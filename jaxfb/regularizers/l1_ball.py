@@ -1,12 +1,10 @@
 """The ℓ1 ball."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar, ScalarLike
 from jaxfb.manifolds.simplex_face import SimplexFace
 from jaxfb.regularizers._entries import flatten_real
 from jaxfb.regularizers.constraint import AbstractSumConstraint
@@ -26,7 +24,7 @@ class L1Ball(AbstractSumConstraint):
 
     radius: Scalar
 
-    def __init__(self, radius: Any) -> None:
+    def __init__(self, radius: ScalarLike) -> None:
         self.radius = _inputs.scalar("radius", radius, _inputs.NON_NEGATIVE)
 
     def contains(self, x: PyTree) -> Flag:
@@ -34,7 +32,11 @@ class L1Ball(AbstractSumConstraint):
         return (jnp.sum(sizes) <= self._bound(x)) | self._meets_bound(sizes)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self,
+        z: PyTree,
+        gamma: Array,
+        previous: SimplexFace | None = None,
+        tol: Scalar | None = None,
     ) -> SimplexFace:
         flat, radius = flatten_real(self, z), self._bound(z)
         sizes = jnp.abs(flat)

@@ -1,19 +1,17 @@
 """The ℓ∞ norm."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Scalar
+from jaxfb._types import Scalar, ScalarLike
 from jaxfb.manifolds.saturation import Saturation
+from jaxfb.prox.michelot import fill
 from jaxfb.regularizers._entries import flatten_real
-from jaxfb.regularizers._water_filling import fill
 from jaxfb.regularizers.base import AbstractGauge, AbstractWeighted, ratio
 
 
-class LInf(AbstractWeighted, AbstractGauge):
+class LInf(AbstractWeighted[Saturation], AbstractGauge[Saturation]):
     """R(x) = λ max|xᵢ|, which favours entries of equal modulus. x is any real pytree.
 
     Args:
@@ -27,7 +25,7 @@ class LInf(AbstractWeighted, AbstractGauge):
 
     lam: Scalar
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: ScalarLike) -> None:
         self.lam = _inputs.scalar("lam", lam, _inputs.NON_NEGATIVE)
 
     def value(self, x: PyTree) -> Scalar:
@@ -36,7 +34,7 @@ class LInf(AbstractWeighted, AbstractGauge):
         return _tree.as_real(self.lam, x) * jnp.max(jnp.sign(flat) * flat)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: Saturation | None = None, tol: Scalar | None = None
     ) -> Saturation:
         sizes, lam = jnp.abs(flatten_real(self, z)), _tree.as_real(self.lam, z)
         peak = jnp.max(sizes)
@@ -45,14 +43,14 @@ class LInf(AbstractWeighted, AbstractGauge):
 
     def prox_on(self, manifold: Saturation, z: PyTree, gamma: Scalar) -> PyTree:
         count = jnp.maximum(jnp.sum(jnp.abs(manifold.signs)), 1)
-        pull = gamma * _tree.as_real(self.lam, z) / count * manifold.signs
-        return _tree.sub(manifold.project(z), _tree.unflatten(z, pull))
+        shift = gamma * _tree.as_real(self.lam, z) / count * manifold.signs
+        return _tree.sub(manifold.project(z), _tree.unflatten(z, shift))
 
     def is_polyhedral(self, x: PyTree) -> bool:
         return True
 
-    def free_directions(self, x: PyTree) -> None:
+    def unpenalised_subspace(self, x: PyTree) -> None:
         return None
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: Saturation | None = None) -> Scalar:
         return ratio(jnp.sum(jnp.abs(flatten_real(self, v))), _tree.as_real(self.lam, v))

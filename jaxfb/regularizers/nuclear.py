@@ -1,19 +1,17 @@
 """The nuclear norm."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Scalar
-from jaxfb.manifolds import svd
+from jaxfb._types import Scalar, ScalarLike
+from jaxfb.linalg import lapack, svd
 from jaxfb.manifolds.fixed_rank import FixedRank
 from jaxfb.regularizers.base import AbstractGauge, AbstractWeighted, ratio
 
 
-class Nuclear(AbstractWeighted, AbstractGauge):
+class Nuclear(AbstractWeighted[FixedRank], AbstractGauge[FixedRank]):
     """R(x) = λ Σ σᵢ(x), which favours low rank. x is one matrix, real or complex.
 
     Args:
@@ -27,17 +25,17 @@ class Nuclear(AbstractWeighted, AbstractGauge):
 
     lam: Scalar
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: ScalarLike) -> None:
         self.lam = _inputs.scalar("lam", lam, _inputs.NON_NEGATIVE)
 
     def value(self, x: PyTree) -> Scalar:
         return self._weight(x) * svd.nuclear_norm(x)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: FixedRank | None = None, tol: Scalar | None = None
     ) -> FixedRank:
         lam = self._weight(z)
-        left, values, right = svd.thin_svd(z)
+        left, values, right = lapack.svd(z)
         shrunk = jnp.where(svd.is_noise(values, z), 0, jnp.maximum(values - gamma * lam, 0))
         # At full rank, subtracting from z rounds far less than building it again from its factors.
         is_full = shrunk[-1] > 0
@@ -53,12 +51,12 @@ class Nuclear(AbstractWeighted, AbstractGauge):
     def is_polyhedral(self, x: PyTree) -> bool:
         return False
 
-    def free_directions(self, x: PyTree) -> None:
+    def unpenalised_subspace(self, x: PyTree) -> None:
         return None
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: FixedRank | None = None) -> Scalar:
         lam = self._weight(v)
-        return ratio(svd.singular_values(v)[0], lam)
+        return ratio(lapack.singular_values(v)[0], lam)
 
     def _weight(self, x: PyTree) -> Scalar:
         if not isinstance(x, jax.Array) or x.ndim != 2:

@@ -1,19 +1,18 @@
 """One regularizer for each subtree of x."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar, ScalarLike
 from jaxfb.manifolds.product import Product
 from jaxfb.regularizers.base import AbstractGauge, AbstractPartlySmooth, AbstractRegularizer
 
 
-class Separable(AbstractGauge):
+class Separable(AbstractGauge[Product]):
     """R(x) = Σ Rₖ(xₖ), a sum of regularizers on disjoint subtrees xₖ of x.
 
     It has a manifold, a duality gap or a `lambda_max` when all of its parts do.
@@ -31,7 +30,7 @@ class Separable(AbstractGauge):
 
     tree: PyTree
 
-    def __init__(self, tree: Any) -> None:
+    def __init__(self, tree: PyTree) -> None:
         self.tree = _inputs.snapshot(tree)
         if not self._parts:
             raise ValueError("`tree` holds no regularizer.")
@@ -40,11 +39,11 @@ class Separable(AbstractGauge):
                 raise TypeError(f"`tree` must hold regularizers only, not {type(part).__name__}.")
 
     # These two go through the parts' own, which is all that a bare `AbstractRegularizer` has.
-    def __call__(self, x: Any) -> Scalar:
+    def __call__(self, x: PyTree) -> Scalar:
         values = [jnp.asarray(part(u)) for part, u in self._split(_inputs.tree("x", x))]
         return jnp.sum(_tree.flatten(values))
 
-    def prox(self, z: Any, gamma: Any = 1.0) -> PyTree:
+    def prox(self, z: PyTree, gamma: ScalarLike = 1.0) -> PyTree:
         z, gamma = _inputs.tree("z", z), _inputs.scalar("gamma", gamma, _inputs.NON_NEGATIVE)
         return self._join([part.prox(u, _tree.as_real(gamma, u)) for part, u in self._split(z)])
 
@@ -52,7 +51,7 @@ class Separable(AbstractGauge):
         return jnp.sum(_tree.flatten([part.value(u) for part, u in self._split(x)]))
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: Product | None = None, tol: Scalar | None = None
     ) -> Product:
         # The parts' errors add in squares.
         tol = None if tol is None else tol / len(self._parts) ** 0.5
@@ -76,33 +75,33 @@ class Separable(AbstractGauge):
     def scaled(self, factor: Scalar) -> "Separable":
         return Separable(self._join([part.scaled(factor) for part in self._parts]))
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
-        projections = [part.free_directions(u) for part, u in self._split(x)]
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+        projections = [part.unpenalised_subspace(u) for part, u in self._split(x)]
         if not any(projections):
             return None
         return lambda v: self._join(
             [(project or _tree.zeros_like)(u) for _, u, project in self._split(v, projections)]
         )
 
-    def dual_scale(self, v: PyTree, manifold: Any) -> Scalar:
+    def dual_scale(self, v: PyTree, manifold: Product) -> Scalar:
         pieces = self._split(v, self._factors(manifold))
         return jnp.min(_tree.flatten([part.dual_scale(u, m) for part, u, m in pieces]))
 
     def conjugate(self, v: PyTree) -> Scalar:
         return jnp.sum(_tree.flatten([part.conjugate(u) for part, u in self._split(v)]))
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: Product | None = None) -> Scalar:
         pieces = self._split(v, self._factors(manifold))
         return jnp.max(_tree.flatten([part.polar(u, m) for part, u, m in pieces]))
 
     @property
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[PyTree]:
         return jax.tree.leaves(self.tree, is_leaf=_is_regularizer)
 
-    def _factors(self, manifold: Product | None) -> list[Any]:
+    def _factors(self, manifold: Product | None) -> list[PyTree]:
         return [None] * len(self._parts) if manifold is None else manifold.parts
 
-    def _split(self, x: PyTree, *per_part: list[Any]) -> Iterator[tuple[Any, ...]]:
+    def _split(self, x: PyTree, *per_part: list[PyTree]) -> Iterator[tuple[PyTree, ...]]:
         structure = jax.tree.structure(self.tree, is_leaf=_is_regularizer)
         try:
             subtrees = structure.flatten_up_to(x)
@@ -113,9 +112,9 @@ class Separable(AbstractGauge):
             ) from None
         return zip(self._parts, subtrees, *per_part, strict=True)
 
-    def _join(self, pieces: list[Any]) -> PyTree:
+    def _join(self, pieces: list[PyTree]) -> PyTree:
         return jax.tree.structure(self.tree, is_leaf=_is_regularizer).unflatten(pieces)
 
 
-def _is_regularizer(node: Any) -> bool:
+def _is_regularizer(node: object) -> bool:
     return isinstance(node, AbstractRegularizer)

@@ -1,12 +1,10 @@
 """The simplex."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar, ScalarLike
 from jaxfb.manifolds.simplex_face import SimplexFace
 from jaxfb.regularizers._entries import flatten_real
 from jaxfb.regularizers.constraint import AbstractSumConstraint
@@ -26,7 +24,7 @@ class Simplex(AbstractSumConstraint):
 
     total: Scalar
 
-    def __init__(self, total: Any = 1.0) -> None:
+    def __init__(self, total: ScalarLike = 1.0) -> None:
         self.total = _inputs.scalar("total", total, _inputs.NON_NEGATIVE)
 
     def contains(self, x: PyTree) -> Flag:
@@ -34,7 +32,11 @@ class Simplex(AbstractSumConstraint):
         return jnp.all(flat >= 0) & self._meets_bound(flat)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self,
+        z: PyTree,
+        gamma: Array,
+        previous: SimplexFace | None = None,
+        tol: Scalar | None = None,
     ) -> SimplexFace:
         flat = flatten_real(self, z)
         # Projecting a sum that is short by rounding error would lift every zero.

@@ -1,24 +1,23 @@
 """Anisotropic total variation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
-from jaxfb._tree import Scalar
-from jaxfb.manifolds import duals, grid, labels
-from jaxfb.manifolds.grid import Edges
+from jaxfb._types import Scalar, ScalarLike
 from jaxfb.manifolds.regions import Regions
+from jaxfb.prox import arrow_hurwicz, grid, labels
+from jaxfb.prox.flat_regions import flat_regions
+from jaxfb.prox.grid import Edges
+from jaxfb.prox.primal_dual_active_set import primal_dual_active_set
 from jaxfb.regularizers.base import AbstractGauge, AbstractWeighted, ratio
-from jaxfb.regularizers.flat_regions import flat_regions
 from jaxfb.regularizers.l1 import modulus
-from jaxfb.regularizers.taut_string import taut_string
 
 
-class TotalVariation(AbstractWeighted, AbstractGauge):
+class TotalVariation(AbstractWeighted[Regions], AbstractGauge[Regions]):
     """R(x) = λ Σ|forward differences| along every axis of x, which favours flat regions.
 
     x is one real array: a signal, an image or a volume. Differences do not wrap around. The prox of
@@ -38,19 +37,19 @@ class TotalVariation(AbstractWeighted, AbstractGauge):
 
     lam: Array
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: ScalarLike) -> None:
         self.lam = _inputs.scalar("lam", lam, _inputs.NON_NEGATIVE)
 
     def value(self, x: PyTree) -> Scalar:
         return self._weight(x) * jnp.sum(modulus(_tree.flatten(grid.differences(x))))
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: Regions | None = None, tol: Scalar | None = None
     ) -> Regions:
         lam = self._weight(z)
         if z.ndim == 1:
             guess, dual = None if previous is None else previous.signs[0], None
-            point, regions = taut_string(z, gamma * lam, guess)
+            point, regions = primal_dual_active_set(z, gamma * lam, guess)
         else:
             dual = _tree.zeros_like(grid.differences(z)) if previous is None else previous.dual
             tol = _tree.as_real(0 if tol is None else tol, z)
@@ -64,15 +63,17 @@ class TotalVariation(AbstractWeighted, AbstractGauge):
     def is_polyhedral(self, x: PyTree) -> bool:
         return True
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
         return lambda v: jnp.full_like(v, jnp.mean(v))
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: Regions | None = None) -> Scalar:
         lam = self._weight(v)
         dual = None if manifold is None else _tree.scale(lam, manifold.dual)
         if dual is None and v.ndim > 1:
             weights = (_tree.as_real(1, v),) * v.ndim
-            dual = duals.least_dual(grid.analysis(v), v - jnp.mean(v), weights, grid.step_budget(v))
+            dual = arrow_hurwicz.least_dual(
+                grid.analysis(v), v - jnp.mean(v), weights, grid.step_budget(v)
+            )
         return ratio(dual_bound(v, dual), lam)
 
     def _weight(self, x: PyTree) -> Scalar:

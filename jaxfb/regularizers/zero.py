@@ -1,18 +1,18 @@
 """No regularization."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _tree
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.whole_space import WholeSpace
 from jaxfb.regularizers.base import AbstractGauge
 
 
-class Zero(AbstractGauge):
+class Zero(AbstractGauge[WholeSpace]):
     """R(x) = 0, for any pytree x. Inside `Separable` it leaves a part, such as a bias, free.
 
     Example:
@@ -25,7 +25,7 @@ class Zero(AbstractGauge):
         return _tree.as_real(0, x)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
+        self, z: PyTree, gamma: Array, previous: WholeSpace | None = None, tol: Scalar | None = None
     ) -> WholeSpace:
         return WholeSpace(z)
 
@@ -41,8 +41,8 @@ class Zero(AbstractGauge):
     def scaled(self, factor: Scalar) -> Self:
         return self
 
-    def free_directions(self, x: PyTree) -> Callable[[PyTree], PyTree]:
+    def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree]:
         return lambda v: v
 
-    def polar(self, v: PyTree, manifold: Any = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: WholeSpace | None = None) -> Scalar:
         return _tree.as_real(0, v)

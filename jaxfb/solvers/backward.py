@@ -1,53 +1,45 @@
-"""The backward step, with or without a manifold to show for it."""
+"""The backward step, for a regularizer that describes its manifold and for one that does not."""
 
-from typing import Any
+from typing import TypeGuard
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._tree import Flag, Scalar
-from jaxfb.regularizers.base import (
-    AbstractPartlySmooth,
-    AbstractRegularizer,
-    declares,
-    prox_and_manifold,
-)
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.manifolds.point import Point
+from jaxfb.regularizers.base import AbstractPartlySmooth, AbstractRegularizer, declares
 
 
-class BarePoint(eqx.Module):
-    """Stands where a manifold would, for a prox that describes none."""
-
-    point: PyTree
-
-
-def has_manifold(regularizer: AbstractRegularizer) -> bool:
+def has_manifold(regularizer: AbstractRegularizer) -> TypeGuard[AbstractPartlySmooth]:
     return declares(regularizer, AbstractPartlySmooth)
 
 
 def backward(
-    regularizer: Any, z: PyTree, gamma: Array, previous: Any = None, tol: Scalar | None = None
-) -> tuple[PyTree, Any]:
-    """The prox of γR at `z`, and its manifold or a `BarePoint`."""
+    regularizer: AbstractRegularizer,
+    z: PyTree,
+    gamma: Array,
+    previous: AbstractManifold | None = None,
+    tol: Scalar | None = None,
+) -> AbstractManifold:
+    """The manifold whose point is the prox of γR at `z`. Arguments are as for `identify`."""
     if has_manifold(regularizer):
-        return prox_and_manifold(regularizer, z, gamma, previous, tol)
-    x = jax.tree.map(lambda new, old: new.astype(old.dtype), regularizer.prox(z, gamma), z)
-    return x, BarePoint(x)
+        return regularizer.identify(z, gamma, previous, tol)
+    return Point(jax.tree.map(lambda x, z: x.astype(z.dtype), regularizer.prox(z, gamma), z))
 
 
-def structure_of(regularizer: Any, x: PyTree) -> Any:
+def manifold_of(regularizer: AbstractRegularizer, x: PyTree) -> AbstractManifold:
     """The manifold that `x` lies on, once it is made feasible."""
     if not has_manifold(regularizer):
-        return BarePoint(x)
-    fixed, x = _jax.stop_gradient((regularizer, x))
-    return fixed.identify(x, _tree.as_real(0, x))
+        return Point(x)
+    return backward(*_jax.stop_gradient((regularizer, x)), _tree.as_real(0, x))
 
 
-def penalty(regularizer: Any, x: PyTree) -> Scalar:
+def penalty(regularizer: AbstractRegularizer, x: PyTree) -> Scalar:
     return _tree.as_real(regularizer.value(x) if has_manifold(regularizer) else regularizer(x), x)
 
 
-def is_valid(regularizer: Any) -> Flag:
+def is_valid(regularizer: AbstractRegularizer) -> Flag:
     return regularizer.is_valid() if has_manifold(regularizer) else jnp.array(True)

@@ -1,16 +1,22 @@
-"""What the driver asks of a solver."""
+"""What the driver asks of a solver, and what they tell each other."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb._tree import Flag, Scalar
+from jaxfb._types import Count, Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
-from jaxfb.solvers.inertia import Count
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers.problem import Assessment, Evaluation, Problem
+
+Prepared = TypeVar("Prepared")
+State = TypeVar("State")
+
+FIRST_ORDER, SECOND_ORDER = 0, 1
 
 
 class Limits(NamedTuple):
@@ -27,28 +33,10 @@ class Limits(NamedTuple):
 
     def error(self, now: Assessment) -> Scalar:
         """What `tol` bounds."""
-        return jnp.maximum(now.residual, jnp.where(self.is_default, now.excess, 0))
+        return jnp.maximum(now.residual, jnp.where(self.is_default, now.suboptimality, 0))
 
 
-class Review(NamedTuple):
-    """What a solver makes of its point.
-
-    Attributes:
-        is_settled: Whether it would stop here, if the point is accurate enough.
-        is_stationary: Whether the point minimises F + R on its manifold, as far as rounding allows.
-        can_identify: Whether it can go on to the exact manifold at a sensible cost.
-    """
-
-    is_settled: Flag
-    is_stationary: Flag
-    can_identify: Flag
-
-    def identifies(self, now: Assessment) -> Flag:
-        """Whether the point is stationary on a manifold that a step on the full problem keeps."""
-        return self.is_stationary & now.is_stable
-
-
-class Progress(NamedTuple):
+class Progress(NamedTuple, Generic[State]):
     """Where a solver has got to.
 
     Attributes:
@@ -56,65 +44,76 @@ class Progress(NamedTuple):
         beta: The step with which to assess the point.
         prox_tol: How accurate an iterative prox must be in that step.
         fault: The status that the solver gave up with, or `RUNNING`.
-        stage: Which kind of work comes next. A batch groups members by it.
-        memo: Whatever else the solver carries from round to round.
+        phase: `FIRST_ORDER` or `SECOND_ORDER`: the kind of steps that come next.
+        state: Whatever else the solver carries from one outer iteration to the next.
     """
 
-    manifold: Any
+    manifold: AbstractManifold
     beta: Scalar
     prox_tol: Scalar
     steps: Count
     second_order_steps: Count
     fault: Count
-    stage: Count
-    memo: Any
+    phase: Count
+    state: State
 
 
-class AbstractSolver(eqx.Module):
-    """A solver works in rounds. After each, the driver judges its point on the full problem."""
+class Report(NamedTuple):
+    """What a solver says of its point. The verdict is the driver's.
+
+    Attributes:
+        is_finished: Whether it would stop here, if the point is accurate enough.
+        is_stationary: Whether the point minimises F + R on its manifold, as far as rounding allows.
+        can_identify: Whether it can go on to the exact manifold at a sensible cost.
+    """
+
+    is_finished: Flag
+    is_stationary: Flag
+    can_identify: Flag
+
+
+class AbstractSolver(eqx.Module, Generic[Prepared, State]):
+    """A solver takes some steps at each outer iteration, after which the driver judges them."""
 
     @abc.abstractmethod
-    def prepare(self, loss: AbstractLoss, regularizer: Any, x: PyTree) -> Any:
-        """What every round needs, such as a Lipschitz constant or a Gram matrix.
+    def prepare(self, loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> Prepared:
+        """What every iteration needs, such as a Lipschitz constant or a Gram matrix.
 
         It may depend on the shapes of the regularizer and of `x`, but not on their values, so that
         a path or a batch can share it.
         """
 
     @abc.abstractmethod
-    def set_out(
-        self, problem: Problem, x0: PyTree | None, start: Evaluation
-    ) -> tuple[Problem, Evaluation]:
-        """The problem, with any bound that the solver can add, and where to begin.
+    def init(
+        self, problem: Problem, prepared: Prepared, start: Evaluation, limits: Limits, is_warm: bool
+    ) -> tuple[Problem, Evaluation, Progress[State]]:
+        """The problem with whatever the solver adds to it, F where it begins, and its state there.
 
-        `start` is at `x0`; without one, at 0 with the free directions fitted.
+        `start` is at the user's x₀ if it `is_warm`, and otherwise at the unpenalised fit.
         """
 
     @abc.abstractmethod
-    def init(self, problem: Problem, prepared: Any, start: Evaluation) -> Progress:
-        """The state before any step."""
-
-    @abc.abstractmethod
     def advance(
-        self, problem: Problem, prepared: Any, progress: Progress, last: Assessment, limits: Limits
-    ) -> Progress:
-        """One round: at least one step if any is left, and never more than `max_steps` in all."""
-
-    @abc.abstractmethod
-    def review(
         self,
         problem: Problem,
-        progress: Progress,
+        prepared: Prepared,
+        progress: Progress[State],
+        last: Assessment,
+        limits: Limits,
+    ) -> Progress[State]:
+        """At least one step if any is left, and never more than `max_steps` in all."""
+
+    @abc.abstractmethod
+    def plan(
+        self,
+        problem: Problem,
+        progress: Progress[State],
         before: Assessment,
         now: Assessment,
         limits: Limits,
-    ) -> tuple[Progress, Review]:
-        """Plans the next round, and gives the solver's own opinion of its point."""
+    ) -> tuple[Progress[State], Report]:
+        """Chooses what the next `advance` does, given how the last one went."""
 
-    def first_strength(self, problem: Problem, start: Evaluation, progress: Progress) -> Scalar:
-        """The continuation factor to begin with; 1 for none."""
-        return problem.strength
-
-    def continued(self, progress: Progress) -> Progress:
-        """The state from which to go on, once the continuation factor has fallen."""
+    def continued(self, progress: Progress[State]) -> Progress[State]:
+        """The state from which to go on, once one problem of a continuation has been solved."""
         return progress

@@ -1,11 +1,10 @@
-"""What `vmap` does to the driver: a queue of members, served a few at a time.
+"""What `vmap` does to the driver: members advance in groups, and finished ones drop out.
 
-A plain `vmap` of a loop keeps every member working until the slowest is done. Here each round
-takes only unfinished members, all due for the same kind of work. They share one matrix product
-wherever they share A, and are few enough to stay in the cache.
+A plain `vmap` of a loop keeps every member working until the slowest is done. Here each outer
+iteration takes unfinished members only. They share one matrix product wherever they share A.
 """
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,74 +12,90 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._tree import Scalar
-from jaxfb.solvers import driver
-from jaxfb.solvers.driver import State, Task
+from jaxfb._jax import Packed
+from jaxfb._jax.entries import IN_BOUNDS
+from jaxfb._status import Status
+from jaxfb._types import Scalar
+from jaxfb.solvers import driver, tuning
+from jaxfb.solvers.base import SECOND_ORDER
+from jaxfb.solvers.driver import Context, State, Task
 from jaxfb.solvers.solution import Solution
 
 
+@_jax.traced_once
 def run(task: Task) -> tuple[Solution, Scalar]:
-    """`driver.run`, with the queue as its batching rule."""
-    arrays, skeleton = _jax.split_arrays(task)
+    """`driver.run`, with a batching rule of its own."""
 
     @custom_vmap
-    def single(arrays: list[Any]) -> Any:
-        return driver.run(_jax.join_arrays(arrays, skeleton))
+    def single(task: Packed[Task]) -> tuple[Solution, Scalar]:
+        return driver.run(task.unpack())
 
     @single.def_vmap
-    def _(size: int, batched: Any, arrays: list[Any]) -> tuple[Any, Any]:
-        result = _serve(size, [0 if flag else None for flag in batched[0]], arrays, skeleton)
+    def _(size: int, batched: PyTree, tasks: Packed[Task]) -> tuple[PyTree, PyTree]:
+        result = _run_all(size, jax.tree.map(lambda flag: 0 if flag else None, batched[0]), tasks)
         return result, jax.tree.map(lambda _: True, result)
 
-    return single(arrays)
+    return single(_jax.pack(task))
 
 
-def _serve(size: int, axes: list[int | None], arrays: list[Any], skeleton: Any) -> Any:
-    skeletons = []
-
-    @jax.jit
-    def begin(arrays: list[Any]) -> tuple[list[Any], State]:
-        context, state = driver.begin(_jax.join_arrays(arrays, skeleton))
-        leaves, context_skeleton = _jax.split_arrays(context)
-        skeletons.append(context_skeleton)
-        return leaves, state
+def _run_all(size: int, task_axes: PyTree, tasks: Packed[Task]) -> tuple[Solution, Array]:
+    def init(task: Packed[Task]) -> tuple[Packed[Context], State]:
+        context, state = driver.init(task.unpack())
+        return _jax.pack(context), state
 
     # Whatever comes from shared data alone stays unbatched, and so is computed and stored once.
-    own = _jax.batched_shapes(lambda a: begin(a)[0], (axes,), arrays)
-    context_axes = [None if shape is None else 0 for shape in own]
-    context, states = jax.vmap(begin, (axes,), (context_axes, 0))(arrays)
-    width = min(size, _lanes(_tree.size(states.assessment.at.x) // max(size, 1)))
+    own = _jax.batched_shapes(lambda task: init(task)[0], (task_axes,), tasks)
+    axes = jax.tree.map(lambda _: 0, own)
+    context, states = jax.vmap(init, (task_axes,), (axes, 0))(tasks)
+    unknowns = max(_tree.size(states.assessment.at.x) // max(size, 1), 1)
+    on_cpu = tuning.SMALL_MEMBERS if unknowns <= tuning.MAX_WHOLE else tuning.LARGE_MEMBERS
+    entries = min(unknowns, tuning.MAX_WHOLE) ** 2
+    room = min(tuning.ACCELERATOR_UNKNOWNS // unknowns, tuning.ACCELERATOR_ENTRIES // entries)
+    on_accelerator = max(room, on_cpu)
 
-    def one_round(leaves: list[Any], state: State) -> State:
-        return driver.one_round(_jax.join_arrays(leaves, skeletons[-1]), state)
+    def finish(width: int, states: State) -> State:
+        advance = _advance_all if width >= size else functools.partial(_advance_some, width)
+        return jax.lax.while_loop(
+            lambda states: jnp.any(driver.is_running(states)),
+            lambda states: advance(context, axes, states),
+            states,
+        )
 
-    def serve_some(states: State) -> State:
-        waiting, stage = driver.is_running(states), states.progress.stage
-        commonest = 2 * jnp.sum(waiting & (stage > 0)) > jnp.sum(waiting)
-        chosen = waiting & ((stage > 0) == commonest)
-        # Members that have taken as many steps tend to need as many more.
-        rank = jnp.where(chosen, -states.progress.steps.astype(jnp.float32), -jnp.inf)
-        lanes = jax.lax.top_k(rank, width)[1]
-        targets = jnp.where(chosen[lanes], lanes, size)
-        # Spare lanes repeat the first. A member that only waited would still set the static sizes.
-        lanes = jnp.where(chosen[lanes], lanes, lanes[0])
-        leaves = [
-            v if axis is None else v[lanes] for v, axis in zip(context, context_axes, strict=True)
-        ]
-        served = jax.vmap(one_round, (context_axes, 0))(leaves, _take(states, lanes))
-        return jax.tree.map(lambda v, new: v.at[targets].set(new, mode="drop"), states, served)
-
-    if size > 0:
-        states = jax.lax.while_loop(lambda s: jnp.any(driver.is_running(s)), serve_some, states)
-    return jax.vmap(driver.conclude)(states)
+    if size > on_cpu:
+        forms = (functools.partial(finish, width) for width in (on_cpu, on_accelerator))
+        states = _jax.on_cpu(*forms, states)
+    elif size > 0:
+        states = finish(size, states)
+    return jax.vmap(driver.postprocess)(states)
 
 
-def _lanes(entries: int) -> int:
-    """How many members with this many unknowns to advance together."""
-    if not _jax.cpu_is_default():
-        return max(2**21 // max(entries, 1), 8)
-    return 64 if entries <= 512 else 8
+def _iterate(context: Packed[Context], state: State) -> State:
+    return driver.iterate(context.unpack(), state)
 
 
-def _take(tree: PyTree, lanes: Array) -> PyTree:
-    return jax.tree.map(lambda v: v.at[lanes].get(mode="promise_in_bounds"), tree)
+def _advance_all(context: Packed[Context], axes: PyTree, states: State) -> State:
+    def advance(context: Packed[Context], state: State) -> State:
+        return _tree.where(driver.is_running(state), _iterate(context, state), state)
+
+    return jax.vmap(advance, (axes, 0))(context, states)
+
+
+def _advance_some(width: int, context: Packed[Context], axes: PyTree, states: State) -> State:
+    """Advances `width` members that are all in the commonest phase."""
+    waiting, is_second = driver.is_running(states), states.progress.phase == SECOND_ORDER
+    is_due = waiting & (is_second == (2 * jnp.sum(waiting & is_second) > jnp.sum(waiting)))
+    # Members that have taken as many steps tend to need as many more.
+    rank = jnp.where(is_due, -states.progress.steps.astype(jnp.float32), -jnp.inf)
+    members = jax.lax.top_k(rank, width)[1]
+    targets = jnp.where(is_due[members], members, len(waiting))
+
+    def take(axis: int | None, tree: PyTree) -> PyTree:
+        return (
+            tree if axis is None else jax.tree.map(lambda v: v.at[members].get(**IN_BOUNDS), tree)
+        )
+
+    context = jax.tree.map(take, axes, context, is_leaf=lambda axis: axis is None)
+    # A member that only fills a spare place counts as finished, so that it asks for no work.
+    chosen = take(0, states._replace(status=jnp.where(is_due, states.status, Status.SUCCESS.code)))
+    advanced = jax.vmap(_iterate, (axes, 0))(context, chosen)
+    return jax.tree.map(lambda v, new: v.at[targets].set(new, mode="drop"), states, advanced)

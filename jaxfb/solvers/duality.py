@@ -5,25 +5,26 @@ For any θ, weak duality bounds the distance of F(x) + R(x) from its minimum by
     Σ wᵢ[f(uᵢ) + f*(θᵢ) − uᵢθᵢ]  +  [R(x) + R*(v) − ⟨v, x⟩],    u = Ax,  v = −Aᴴ(wθ).
 
 Both brackets are non-negative, so a large offset in y cancels in neither. θ is f′(u), moved until
-v is orthogonal to the directions that R leaves free, then shrunk until R*(v) is finite.
+v is orthogonal to the unpenalised subspace, then shrunk until R*(v) is finite.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxfb import _krylov, _tree
-from jaxfb._krylov import LinearMap
-from jaxfb._tree import Flag, Scalar
+from jaxfb import _tree
+from jaxfb._types import Count, Flag, LinearMap, Scalar
+from jaxfb.linalg.conjugate_gradient import conjugate_gradient
 from jaxfb.losses.base import AbstractLoss
-from jaxfb.losses.hessians import AbstractHessian, AbstractRowHessian, along_rows
 from jaxfb.losses.linear import AbstractLinearLoss
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, along_rows
 from jaxfb.regularizers.base import AbstractConjugable, AbstractRegularizer, declares
 
-_MAX_FIT_STEPS = 50
-_MAX_HALVINGS = 80
+# Budgets of the unpenalised fit: its Newton steps, the halvings of each, and conjugate gradient's.
+_MAX_FIT_STEPS, _MAX_HALVINGS, _MAX_CG_STEPS = 50, 80, 1000
 
 
 class DualPoint(NamedTuple):
@@ -32,141 +33,150 @@ class DualPoint(NamedTuple):
     theta: Array
     gradient: Array
 
+    def moved(self, loss: AbstractLinearLoss, predictor: Array, step: Array) -> "DualPoint":
+        """This after a `step` in x, to first order. Scaling by f″ keeps θ in the domain of f*.
+
+        The change is added to the gradient, so a step far below the rounding of x still counts.
+        """
+        change, curvature = loss.predictor(step), loss.f_double_prime(predictor)
+        change = change if curvature is None else curvature * change
+        return DualPoint(self.theta + change, self.gradient + loss.adjoint_of(change))
+
 
 class Gap(NamedTuple):
     """The two brackets of a duality gap, for F + sR at the continuation factor s.
 
     Attributes:
         lower_bound: The dual value of the same point for F + R itself, which min (F + R) exceeds.
+        violation: The factor by which v had to shrink.
     """
 
     of_loss: Scalar
     of_penalty: Scalar
     lower_bound: Scalar
+    violation: Scalar
 
     @property
     def total(self) -> Scalar:
         return jnp.maximum(self.of_loss + self.of_penalty, 0)
 
 
-def has_dual(loss: AbstractLoss, regularizer: AbstractRegularizer) -> bool:
-    return isinstance(loss, AbstractLinearLoss) and declares(regularizer, AbstractConjugable)
+class DualProblem(NamedTuple):
+    loss: AbstractLinearLoss
+    regularizer: AbstractConjugable
+
+    def gap(
+        self,
+        x: Array,
+        predictor: Array,
+        gradient: Array,
+        stepped: AbstractManifold,
+        gradient_scale: Scalar,
+        factor: Scalar | float = 1.0,
+    ) -> Gap:
+        """An upper bound on F(x) + sR(x) − min (F + sR), with s = `factor`.
+
+        `stepped` is the manifold of a Forward–Backward step from `x`. A gradient in the unpenalised
+        subspace that is at rounding level against `gradient_scale` counts as none; an infinite
+        scale skips the fit of that subspace.
+        """
+        loss, unpenalised = self.loss, self.regularizer.unpenalised_subspace(x)
+        dual = DualPoint(loss.f_prime(predictor), gradient)
+        if unpenalised is not None:
+            eps, size = _tree.eps(x), _tree.norm(unpenalised(gradient))
+            rtol = jnp.maximum(eps * gradient_scale / size, eps**0.75)
+            step = _solve_within(unpenalised, loss.hessian_at(predictor), -gradient, rtol)
+            dual = dual.moved(loss, predictor, step)
+            gradient_scale = jnp.where(gradient_scale < jnp.inf, gradient_scale + size, 0)
+        return self.gap_at(x, predictor, dual, stepped, gradient_scale, factor)
+
+    def gap_at(
+        self,
+        x: Array,
+        predictor: Array,
+        dual: DualPoint,
+        stepped: AbstractManifold,
+        gradient_scale: Scalar,
+        factor: Scalar | float,
+    ) -> Gap:
+        """The gap between `x` and `dual`, once that is shrunk to be feasible; or θ = 0, if less."""
+        (loss, regularizer), eps = self, _tree.eps(x)
+        unpenalised = regularizer.unpenalised_subspace(x)
+        is_usable = (
+            unpenalised is None
+            or _tree.norm(unpenalised(dual.gradient)) <= eps**0.7 * gradient_scale
+        )
+        v = _tree.scale(-1 / factor, penalised_part(regularizer, dual.gradient))
+        shrink = regularizer.dual_scale(v, stepped)
+        v, value, penalty = _tree.scale(shrink, v), loss.value_at(predictor), regularizer.value(x)
+        alignment = _tree.dot(v, penalised_part(regularizer, x))
+        of_penalty = penalty + regularizer.conjugate(v) - alignment
+
+        def of_loss(scale: Scalar) -> Scalar:
+            theta = _tree.scale(scale, dual.theta)
+            return jnp.sum(loss.weigh(loss.fenchel_young_gap(predictor, theta)))
+
+        lower_bound = (1 - 8 * eps) * (value + penalty) - of_loss(shrink / factor) - of_penalty
+        found = Gap(of_loss(shrink), factor * of_penalty, jnp.fmax(lower_bound, 0), 1 / shrink)
+        # θ = 0 is always feasible, and its gap is the objective.
+        at_zero = Gap(value, factor * penalty, 0 * value, 1 / shrink)
+        return _tree.where(is_usable & (found.total < at_zero.total), found, at_zero)
+
+    def fit_unpenalised(self, wanted: Flag | bool = True) -> Array:
+        """The minimiser of F over the unpenalised subspace, by damped Newton steps."""
+        loss, origin = self.loss, self.loss.as_point("x", None)
+        unpenalised, eps = self.regularizer.unpenalised_subspace(origin), _tree.eps(origin)
+        if unpenalised is None:
+            return origin
+
+        def step(state: tuple[Array, Count, Flag]) -> tuple[Array, Count, Flag]:
+            x, count, _ = state
+            predictor = loss.predictor(x)
+            curvature, value = loss.f_double_prime(predictor), loss.value_at(predictor)
+            hessian = loss.hessian_with(None if curvature is None else curvature + eps**0.5)
+            move = _solve_within(unpenalised, hessian, -loss.gradient_at(predictor), eps**0.75)
+            change = loss.predictor(move)
+
+            def value_after(t: Scalar) -> Scalar:
+                return loss.value_at(predictor + _tree.scale(t, change))
+
+            t = jax.lax.while_loop(
+                lambda t: ~(value_after(t) <= value * (1 + 8 * eps)) & (t > 0.5**_MAX_HALVINGS),
+                lambda t: t / 2,
+                _tree.as_real(1, x),
+            )
+            return x + _tree.scale(t, move), count + 1, value_after(t) < value * (1 - 8 * eps)
+
+        start = (origin, jnp.int32(0), jnp.asarray(wanted))
+        return jax.lax.while_loop(lambda s: s[2] & (s[1] < _MAX_FIT_STEPS), step, start)[0]
+
+
+def dual_problem(loss: AbstractLoss, regularizer: AbstractRegularizer) -> DualProblem | None:
+    if isinstance(loss, AbstractLinearLoss) and declares(regularizer, AbstractConjugable):
+        return DualProblem(loss, regularizer)
+    return None
 
 
 def penalised_part(regularizer: AbstractConjugable, v: PyTree) -> PyTree:
-    """`v` less its projection on the free directions."""
-    free = regularizer.free_directions(v)
-    return v if free is None else _tree.sub(v, free(v))
+    """`v` less its projection on the unpenalised subspace."""
+    unpenalised = regularizer.unpenalised_subspace(v)
+    return v if unpenalised is None else _tree.sub(v, unpenalised(v))
 
 
-def fit_free_directions(
-    loss: AbstractLinearLoss, regularizer: AbstractConjugable, wanted: Flag | bool = True
+def _solve_within(
+    project: LinearMap, hessian: AbstractHessian, b: Array, rtol: Scalar | float
 ) -> Array:
-    """The minimiser of F over the directions that R leaves free, by damped Newton steps."""
-    origin = loss.as_point("x", None)
-    free = regularizer.free_directions(origin)
-    if free is None:
-        return origin
-    eps = _tree.eps(origin)
-
-    def step(state: tuple[Array, Array, Flag]) -> tuple[Array, Array, Flag]:
-        x, count, _ = state
-        image = loss.image(x)
-        bend, value = loss.bend(image), loss.value_at(image)
-        hessian = loss.hessian_with(None if bend is None else bend + eps**0.5)
-        move = _solve_within(free, hessian, -loss.gradient_at(image), eps**0.75)
-        pushed = loss.image(move)
-
-        def value_after(t: Scalar) -> Scalar:
-            return loss.value_at(image + _tree.scale(t, pushed))
-
-        t = jax.lax.while_loop(
-            lambda t: ~(value_after(t) <= value * (1 + 8 * eps)) & (t > 0.5**_MAX_HALVINGS),
-            lambda t: t / 2,
-            _tree.as_real(1, x),
-        )
-        return x + _tree.scale(t, move), count + 1, value_after(t) < value * (1 - 8 * eps)
-
-    start = (origin, jnp.int32(0), jnp.asarray(wanted))
-    return jax.lax.while_loop(lambda s: s[2] & (s[1] < _MAX_FIT_STEPS), step, start)[0]
-
-
-def gap(
-    loss: AbstractLinearLoss,
-    regularizer: AbstractConjugable,
-    x: Array,
-    image: Array,
-    gradient: Array,
-    manifold: Any,
-    gradient_scale: Scalar,
-    strength: Scalar | float = 1.0,
-) -> Gap:
-    """An upper bound on F(x) + sR(x) − min (F + sR), with s = `strength`.
-
-    `manifold` is that of a Forward–Backward step from `x`. A force on the free directions that is
-    at rounding level against `gradient_scale` counts as none; an infinite scale skips their fit.
-    """
-    dual = DualPoint(loss.slope(image), gradient)
-    free = regularizer.free_directions(x)
-    if free is not None:
-        eps, force = _tree.eps(x), _tree.norm(free(gradient))
-        rtol = jnp.maximum(eps * gradient_scale / force, eps**0.75)
-        dual = moved(
-            loss, image, dual, _solve_within(free, loss.hessian_at(image), -gradient, rtol)
-        )
-        gradient_scale = jnp.where(gradient_scale < jnp.inf, gradient_scale + force, 0)
-    return gap_at(loss, regularizer, x, image, dual, manifold, gradient_scale, strength)
-
-
-def moved(loss: AbstractLinearLoss, image: Array, dual: DualPoint, step: Array) -> DualPoint:
-    """`dual` after a `step` in x, to first order. Scaling by f″ keeps θ in the domain of f*.
-
-    The change is added to the gradient, so a step far below the rounding of x still counts.
-    """
-    pushed, bend = loss.image(step), loss.bend(image)
-    change = pushed if bend is None else bend * pushed
-    return DualPoint(dual.theta + change, dual.gradient + loss.pull_back(change))
-
-
-def gap_at(
-    loss: AbstractLinearLoss,
-    regularizer: AbstractConjugable,
-    x: Array,
-    image: Array,
-    dual: DualPoint,
-    manifold: Any,
-    gradient_scale: Scalar,
-    strength: Scalar | float,
-) -> Gap:
-    """The gap between `x` and `dual`, once that is shrunk to be feasible; or 0, if that is less."""
-    eps, free = _tree.eps(x), regularizer.free_directions(x)
-    usable = free is None or _tree.norm(free(dual.gradient)) <= eps**0.7 * gradient_scale
-    v = _tree.scale(-1 / strength, penalised_part(regularizer, dual.gradient))
-    shrink = regularizer.dual_scale(v, manifold)
-    v, value, penalty = _tree.scale(shrink, v), loss.value_at(image), regularizer.value(x)
-    of_penalty = penalty + regularizer.conjugate(v) - _tree.dot(v, penalised_part(regularizer, x))
-
-    def of_loss(factor: Scalar) -> Scalar:
-        return jnp.sum(loss.weigh(loss.slack(image, _tree.scale(factor, dual.theta))))
-
-    lower_bound = (1 - 8 * eps) * (value + penalty) - of_loss(shrink / strength) - of_penalty
-    found = Gap(of_loss(shrink), strength * of_penalty, jnp.fmax(lower_bound, 0))
-    # θ = 0 is always feasible, and its gap is the objective.
-    at_zero = Gap(value, strength * penalty, 0 * value)
-    return _tree.where(usable & (found.total < at_zero.total), found, at_zero)
-
-
-def _solve_within(free: LinearMap, hessian: AbstractHessian, b: Array, rtol: ArrayLike) -> Array:
-    """Solves `hessian`(d) = b within the range of the projection `free`."""
+    """Solves `hessian`(d) = b within the range of `project`."""
     inverse_diagonal = 1.0
-    if isinstance(hessian, AbstractRowHessian):
+    if isinstance(hessian, AbstractFeatureHessian):
         diagonal = along_rows(hessian.diagonal(), b)
         inverse_diagonal = jnp.where(diagonal > 0, 1 / diagonal, 0)
-    move, _ = _krylov.conjugate_gradient(
-        lambda d: free(hessian(d)),
-        free(b),
+    # Most such subspaces hold only the constants, for which one step does.
+    return conjugate_gradient(
+        lambda d: project(hessian(d)),
+        project(b),
         rtol,
-        min(50 + 4 * b.size, 1000),
-        lambda r: free(_tree.scale(inverse_diagonal, r)),
-    )
-    return move
+        min(50 + 4 * b.size, _MAX_CG_STEPS),
+        lambda r: project(_tree.scale(inverse_diagonal, r)),
+        chunk=1,
+    )[0]

@@ -1,27 +1,26 @@
 """What a solve returns."""
 
-from typing import Any
-
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfb._status import Status
+from jaxfb.manifolds.base import AbstractManifold
 
 
 class AbstractSolution(eqx.Module):
     x: PyTree
     status: Status
-    num_steps: Any
-    num_second_order_steps: Any
-    objective: Any
-    residual: Any
-    manifold: Any
-    identified: Any
+    num_steps: Array
+    num_second_order_steps: Array
+    objective: Array | None
+    residual: Array
+    manifold: AbstractManifold | None
+    identified: Array
 
     @property
-    def success(self) -> Any:
+    def success(self) -> Array:
         """Whether `x` is as accurate as `tol` asks."""
-        return self.status == Status.SUCCESS
+        return self.status.code == Status.SUCCESS.code
 
 
 class Solution(AbstractSolution):

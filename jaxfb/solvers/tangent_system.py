@@ -4,160 +4,182 @@ Its matrix is the Riemannian Hessian of F + R: the Hessian of F on the tangent s
 curvature of R and of the manifold. Small systems are factorised, and large ones are not formed.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._kernels.ranking import flagged_first
-from jaxfb._krylov import LinearMap
-from jaxfb._tree import Scalar
-from jaxfb.losses.hessians import AbstractHessian, AbstractRowHessian, along_rows
+from jaxfb._jax.blocks import BLOCK, Block, map_blocks
+from jaxfb._types import Flag, Scalar
+from jaxfb.linalg.semidefinite import AbstractLinearSolver, positive
+from jaxfb.linalg.top_k import flagged_first
 from jaxfb.manifolds.base import AbstractManifold
-from jaxfb.solvers.backward import structure_of
-from jaxfb.solvers.linear_solvers import AbstractLinearSolver
-from jaxfb.solvers.rows import is_restrictable, ladder, occupied_rows, spread
-
-MAX_FACTORISED = 1024
-# Up to this dimension a Newton step costs so little that it pays to finish shedding.
-CHEAP_DIMENSION = 344
-_MAX_BASIS_ENTRIES = 2**19
+from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, along_rows
+from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractPartlySmooth
+from jaxfb.solvers import features, tuning
+from jaxfb.solvers.backward import manifold_of
 
 
 class TangentSystem(NamedTuple):
     """K = P_T ∇²F P_T + U/γ at `manifold.point`, where the gradient of F is `loss_gradient`.
 
-    U is the curvature of `strength` · R.
+    U is the curvature of sR, for the continuation factor s.
     """
 
     hessian: AbstractHessian
     manifold: AbstractManifold
     loss_gradient: PyTree
-    strength: Scalar | None = None
+    factor: Scalar | float = 1.0
+
+    def gradient(self) -> PyTree:
+        return riemannian_gradient(self.manifold, self.loss_gradient, self.factor)
 
     def curvature(self, v: PyTree) -> PyTree:
         """Uv/γ, for a tangent vector."""
-        if self.strength is None:
-            return self.manifold.hessian(v, self.loss_gradient)
-        gradient = _tree.scale(1 / self.strength, self.loss_gradient)
-        return _tree.scale(self.strength, self.manifold.hessian(v, gradient))
+        gradient = _tree.scale(1 / self.factor, self.loss_gradient)
+        return _tree.scale(self.factor, self.manifold.hessian(v, gradient))
 
     def __call__(self, v: PyTree) -> PyTree:
         """Kv, for a tangent vector."""
         return self.manifold.project(_tree.add(self.hessian(v), self.curvature(v)))
 
 
-def solve_system(
-    system: TangentSystem, regularizer: Any, b: PyTree, solver: AbstractLinearSolver
+def riemannian_gradient(
+    manifold: AbstractManifold, loss_gradient: PyTree, factor: Scalar | float
 ) -> PyTree:
-    """The tangent vector d with Kd = b, for a tangent `b`, at a cost that follows dim T."""
-    hessian, x = system.hessian, system.manifold.point
-    if isinstance(hessian, AbstractRowHessian) and is_restrictable(regularizer, x):
-        occupied = occupied_rows(system.manifold)
-        order = flagged_first(occupied)
-        return _jax.smallest_fit(
-            jnp.sum(occupied, dtype=jnp.int32),
-            _row_sizes(hessian, len(x), regularizer.is_polyhedral(x)),
-            lambda size: _on_rows(system, regularizer, order[:size], b, solver),
-        )
-    full = _tree.real_size(x)
-    top = min(full, MAX_FACTORISED, _MAX_BASIS_ENTRIES // full)
-    sizes = [min(size, full) for size in ladder(top, 16, 4)] if top >= min(full, 16) else []
-    return _jax.smallest_fit(
-        system.manifold.dimension,
-        sizes if full in sizes else [*sizes, None],
-        lambda size: (
-            _in_basis(system, size, b, solver) if size else _matrix_free(system, b, solver)
-        ),
-    )
+    """The gradient of F + sR along the manifold, with s = `factor`."""
+    return _tree.add_scaled(manifold.project(loss_gradient), factor, manifold.gradient())
 
 
-def _row_sizes(hessian: AbstractRowHessian, n: int, polyhedral: bool) -> list[int]:
-    """A polyhedral solution has at most rank-many rows; curvature allows for more."""
-    rank = min(hessian.max_rank, MAX_FACTORISED)
-    sizes = ladder(rank, max(24, rank // 5), 2)
-    if rank < 128 or not polyhedral or rank < hessian.max_rank:
-        sizes.append(max(2 * sizes[-1], 128))
-    if not polyhedral or rank < hessian.max_rank:
-        sizes.append(max(2 * sizes[-1], hessian.max_rank))
-    if sizes[-1] < CHEAP_DIMENSION:
-        sizes.append(CHEAP_DIMENSION)
-    return [size for size in sizes if size < 0.8 * n] + [n]
-
-
-def _on_rows(
+def solve_system(
     system: TangentSystem,
-    regularizer: Any,
-    rows: Array,
+    regularizer: AbstractPartlySmooth,
+    b: PyTree,
+    solver: AbstractLinearSolver,
+    is_wanted: Flag,
+) -> PyTree:
+    """The tangent vector d with Kd = b, for a tangent `b`, at a cost that follows dim T.
+
+    A member of a batch that has no use for d says so by `is_wanted`, and costs next to nothing.
+    """
+    hessian, full = system.hessian, _tree.real_size(b)
+    if isinstance(hessian, AbstractFeatureHessian) and features.is_restrictable(regularizer, b):
+        needed, full = jnp.sum(_active(system.manifold), dtype=jnp.int32), len(b)
+        sizes = _feature_buckets(hessian, regularizer.is_polyhedral(b), b)
+        solve = _on_features
+    else:
+        largest = min(full, tuning.MAX_FACTORISED, tuning.MAX_BASIS // full)
+        needed, sizes = system.manifold.dimension, [largest] * (largest >= min(full, BLOCK))
+        solve = _in_basis
+
+    def if_wanted(size: int, *arguments: PyTree) -> PyTree:
+        system, regularizer, b, solver, is_wanted = arguments
+        return _jax.select(is_wanted, lambda b: solve(size, system, regularizer, b, solver), b)
+
+    def solve_with(size: int | None) -> PyTree:
+        if size is None:
+            return _matrix_free(system, b, solver)
+        return _jax.one_by_one(
+            functools.partial(if_wanted, size), system, regularizer, b, solver, is_wanted
+        )
+
+    needed = jnp.where(is_wanted, needed, 0)
+    return _jax.smallest_fit(needed, sizes if full in sizes else [*sizes, None], solve_with)
+
+
+def _feature_buckets(hessian: AbstractFeatureHessian, is_polyhedral: bool, x: Array) -> list[int]:
+    n, room = len(x), features.room(hessian.max_rank, is_polyhedral)
+    if is_polyhedral:
+        # A system with more features than samples is singular, and only met on the way.
+        room = features.whole_blocks(max(hessian.max_rank, tuning.CHEAP_DIMENSION))
+    room = n if n <= max(room, tuning.MAX_WHOLE) else room
+    factorised = min(room, tuning.MAX_FACTORISED // _tree.real_size(x[0])) * hessian.is_dense
+    sizes = features.buckets(factorised, hessian.max_rank, x) if factorised else []
+    # Conjugate gradient gains from a restriction too, if that leaves out most features.
+    restricted = min(room, features.whole_blocks(n / 2))
+    return sizes + [restricted] * (n > tuning.MAX_WHOLE and restricted > factorised)
+
+
+def _active(manifold: AbstractManifold) -> Array:
+    """The features that the tangent space of a block-separable regularizer touches."""
+    return features.nonzero(manifold.project(jnp.ones_like(manifold.point)))
+
+
+def _on_features(
+    size: int,
+    system: TangentSystem,
+    regularizer: AbstractBlockSeparable,
     b: Array,
     solver: AbstractLinearSolver,
 ) -> Array:
-    hessian, x = system.hessian, system.manifold.point
-    assert isinstance(hessian, AbstractRowHessian)
-    if len(rows) == len(x):
-        return _on_all_rows(system, b, solver)
-    manifold = structure_of(regularizer.restrict(rows, x), x[rows])
-    local = TangentSystem(
-        hessian.restrict(rows), manifold, system.loss_gradient[rows], system.strength
+    """Solves on `size` features, the first of which are the active ones."""
+    assert isinstance(system.hessian, AbstractFeatureHessian)
+    x, active = system.manifold.point, _active(system.manifold)
+    chosen, count = flagged_first(active)[:size], jnp.sum(active, dtype=jnp.int32)
+    hessian = system.hessian.restrict(chosen, count)
+    manifold = manifold_of(regularizer.restrict(chosen, x), features.take(x, chosen))
+    gradient, b = features.take(system.loss_gradient, chosen), features.take(b, chosen)
+    local = TangentSystem(hessian, manifold, gradient, system.factor)
+
+    def curvature(block: Block) -> Array:
+        if size < len(x):
+            return jax.vmap(local.curvature)(_axes(block.of(jnp.arange(size)), size, b))
+        # In their own order, groups are quicker to sum over.
+        return jax.vmap(system.curvature)(_axes(block.of(chosen), size, b))[:, chosen]
+
+    if _tree.real_size(b) > tuning.MAX_FACTORISED or not hessian.is_dense:
+        found = _matrix_free(local, b, solver)
+    elif b.ndim > 1 or _tree.is_complex(b):
+        found = _in_basis(_tree.real_size(b), local, regularizer, b, solver)
+    else:
+        # The features are a basis of T themselves.
+        matrix = hessian.matrix()
+        if not regularizer.is_polyhedral(x):
+            matrix = map_blocks(
+                lambda block, flat=matrix: block.of(flat) + curvature(block), count, size
+            )
+        found = solver.factorised(matrix, local, b, count)
+    return features.spread(chosen, found, x)
+
+
+def _in_basis(
+    size: int,
+    system: TangentSystem,
+    _regularizer: AbstractPartlySmooth,
+    b: PyTree,
+    solver: AbstractLinearSolver,
+) -> PyTree:
+    """Solves in an orthonormal basis of T, padded to `size` vectors."""
+    manifold, dimension = system.manifold, system.manifold.dimension
+    embed = jax.vmap(lambda coordinates: _tree.to_real(manifold.embed(coordinates)))
+    basis = map_blocks(
+        lambda block: embed(_axes(block.of(jnp.arange(size)), size, b)), dimension, size
     )
-    return spread(rows, _on_all_rows(local, b[rows], solver), x)
 
-
-def _on_all_rows(system: TangentSystem, b: Array, solver: AbstractLinearSolver) -> Array:
-    hessian, manifold = system.hessian, system.manifold
-    assert isinstance(hessian, AbstractRowHessian)
-    size = _tree.real_size(b)
-    if size > MAX_FACTORISED or not hessian.is_dense:
-        return _matrix_free(system, b, solver)
-    if b.ndim > 1 or _tree.is_complex(b):
-        return _in_basis(system, size, b, solver)
-    active = occupied_rows(manifold)
-    curvature = jax.vmap(system.curvature)(jnp.eye(size, dtype=b.dtype))
-    return _factorised(hessian.matrix() + curvature, system, active, b, solver)
-
-
-def _in_basis(system: TangentSystem, size: int, b: PyTree, solver: AbstractLinearSolver) -> PyTree:
-    manifold = system.manifold
-    basis = jax.vmap(manifold.embed)(jnp.eye(size, dtype=_tree.real_dtype(b)))
-    rows = jax.vmap(_tree.to_real)(basis)
-    pushed = jax.vmap(lambda v: _tree.add(system.hessian(v), system.curvature(v)))(basis)
-    matrix = _tree.matmul(rows, jax.vmap(_tree.to_real)(pushed).T)
-    active = jnp.arange(size, dtype=jnp.int32) < manifold.dimension
+    def product(flat: Array) -> Array:
+        v = _tree.from_real(b, flat)
+        return _tree.matmul(basis, _tree.to_real(_tree.add(system.hessian(v), system.curvature(v))))
 
     def apply(coordinates: Array) -> Array:
-        return _tree.matmul(rows, _tree.to_real(system(manifold.embed(coordinates))))
+        return _tree.matmul(basis, _tree.to_real(system(manifold.embed(coordinates))))
 
-    coordinates = _factorised(matrix, apply, active, _tree.matmul(rows, _tree.to_real(b)), solver)
-    return manifold.embed(coordinates)
+    matrix = map_blocks(lambda block: jax.vmap(product)(block.of(basis)), dimension, size)
+    b_in_basis = _tree.matmul(basis, _tree.to_real(b))
+    return manifold.embed(solver.factorised(matrix, apply, b_in_basis, dimension))
 
 
-def _factorised(
-    matrix: Float[Array, "n n"],
-    apply: LinearMap,
-    active: Array,
-    b: Array,
-    solver: AbstractLinearSolver,
-) -> Array:
-    """Solves on the `active` coordinates, with a multiple of the identity padding the rest."""
-    padding = _tree.unit(jnp.diagonal(matrix))
-    padded = jnp.where(active[:, None] & active[None, :], matrix, 0)
-    padded = jnp.where(active[:, None], padded, padding * jnp.eye(len(b), dtype=b.dtype))
-    size = jnp.max(jnp.where(active, jnp.arange(1, len(b) + 1, dtype=jnp.int32), 0))
-
-    def apply_padded(v: Array) -> Array:
-        return jnp.where(active, apply(jnp.where(active, v, 0)), padding * v)
-
-    solution = solver.factorised(padded, apply_padded, jnp.where(active, b, 0), size)
-    return jnp.where(active, solution, 0)
+def _axes(indices: Array, size: int, like: PyTree) -> Array:
+    """Some rows of the identity matrix."""
+    return jax.nn.one_hot(indices, size, dtype=_tree.real_dtype(like))
 
 
 def _matrix_free(system: TangentSystem, b: PyTree, solver: AbstractLinearSolver) -> PyTree:
     manifold, diagonal = system.manifold, None
-    if isinstance(system.hessian, AbstractRowHessian):
-        diagonal = along_rows(system.hessian.diagonal(), b)
-        diagonal = jnp.where(diagonal > 0, diagonal, _tree.unit(diagonal))
+    if isinstance(system.hessian, AbstractFeatureHessian):
+        diagonal = positive(along_rows(system.hessian.diagonal(), b))
 
     def rescale(v: PyTree, power: float) -> PyTree:
         return v if diagonal is None else manifold.project(_tree.scale(diagonal**power, v))

@@ -1,24 +1,214 @@
-"""When a solve ends, and with which status. No solver decides its own success."""
+"""How far a point is from a solution, when a solve ends, and with which status.
+
+No solver decides its own success. After each outer iteration:
+
+1. `assess` measures the fixed-point residual and the duality gap, on the full problem.
+2. The solver reports whether it is finished and stationary, by the tests in the second part.
+3. `terminate` repeats those measurements more carefully if rounding may have spoilt them, and
+   gives the status.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status, first_of
-from jaxfb._tree import Flag, Scalar
-from jaxfb.solvers import long_step
-from jaxfb.solvers.backward import BarePoint, has_manifold
-from jaxfb.solvers.base import Limits, Progress, Review
-from jaxfb.solvers.duality import has_dual
-from jaxfb.solvers.inertia import Count
-from jaxfb.solvers.problem import Assessment, Problem, objective_noise
-from jaxfb.solvers.refinement import refined
+from jaxfb._types import Count, Flag, Scalar
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.regularizers.base import AbstractBlockSeparable, declares
+from jaxfb.solvers import refinement
+from jaxfb.solvers.backward import backward, has_manifold, penalty
+from jaxfb.solvers.base import FIRST_ORDER, Limits, Progress, Report
+from jaxfb.solvers.duality import DualProblem, dual_problem
+from jaxfb.solvers.features import sparse_predictor
+from jaxfb.solvers.problem import Assessment, Evaluation, Problem, evaluate
+from jaxfb.solvers.tangent_system import riemannian_gradient
 
+# The rounding error of a long sum, in units of eps times its terms.
+SUM_ROUNDING = 16
+# A first-order solver has diverged once its gradient mapping has grown by this factor.
+DIVERGENCE = 1e8
+# Powers of eps, which are shares of the digits. A relative step of half the digits is short; a
+# gradient is balanced to two thirds of them; a fixed-point residual is trusted up to three
+# quarters.
+_SHORT, _BALANCED, _TRUSTED = 1 / 2, 2 / 3, 3 / 4
+# One more Newton step takes an error of `tol` to about this power of it.
+_POLISHED = 1.5
+# A relative error in Ax that no support or derivative depends on, though float64 could do better.
+_ENOUGH = 1e-12
+# The factor by which a residual must fall to count as progress, with a gap and without one.
+_PROGRESS, _PROGRESS_WITHOUT_GAP = 0.99, 0.5
+# A solve has stalled after this many outer iterations, and this many steps, without progress.
 _MAX_STALLS, _MIN_WAIT = 4, 50
 # Newton's method needs a few steps for each change of structure. Far more means that the precision
 # cannot resolve the curvature, and it is only crawling.
 _NEWTON_STEPS, _NEWTON_STEPS_PER_ENTRY, _ENTRIES_PER_DIMENSION = 2000, 20, 10
+# A long step's forward move over the size of x. It shows any gradient above 8 eps times ∇F.
+_LONG_STEP = 1 / 8
+# The power of eps of the least move of x that rounding leaves intact.
+_VISIBLE = 5 / 6
+# A relative gap above the rounding error of float32.
+_SUSPECT_GAP = 1e-6
+
+
+# 1. Measuring a point
+
+
+def assess(
+    problem: Problem,
+    manifold: AbstractManifold,
+    beta: Scalar,
+    prox_tol: Scalar,
+    lower_bound: Scalar,
+) -> Assessment:
+    """Judges `manifold.point` by a Forward–Backward step of size `beta`, and by its gap."""
+    loss, regularizer, factor, x = problem.loss, problem.regularizer, problem.factor, manifold.point
+    at, eps = evaluate(loss, x, sparse_predictor(loss, regularizer, x)), _tree.eps(x)
+    unscaled = penalty(regularizer, x)
+    scaled, objective = factor * unscaled, at.value + factor * unscaled
+    forward = _tree.add_scaled(x, -beta, at.gradient)
+    stepped = backward(regularizer, forward, beta * factor, manifold, prox_tol)
+
+    length, size = _tree.norm(_tree.sub(stepped.point, x)), _tree.norm(x)
+    noise, scale = eps * size, beta * (problem.gradient_scale + _tree.norm(at.gradient))
+    # A step shorter than the rounding of x cannot be seen. With a gap as the judge that is
+    # forgiven; without one, nothing smaller can be vouched for.
+    fixed_point = jnp.maximum(_relative(length - 2 * noise, scale), eps)
+    residual = jnp.maximum(_relative(jnp.maximum(length, noise), scale), eps)
+    if dual := dual_problem(loss, regularizer):
+        gradient_scale = jnp.where(problem.is_penalised, problem.gradient_scale, jnp.inf)
+        found = dual.gap(x, at.predictor, at.gradient, stepped, gradient_scale, factor)
+        gap = jnp.minimum(found.total, _excess_loss(problem, at) + scaled)
+        # No sR is below R, so a bound for F + R holds at any continuation factor.
+        lower_bound, violation = jnp.maximum(lower_bound, found.lower_bound), found.violation
+        suboptimality = _relative(jnp.minimum(gap, objective - lower_bound), objective)
+        value_scale = jnp.maximum(problem.value_scale, objective)
+        certified = jnp.maximum(fixed_point, _relative(gap, value_scale))
+        # If ‖x‖ is large against β‖∇F(0)‖, cond(A)² may exceed 1/eps, and ∇F is unreliable.
+        without_gap = residual + _relative(noise, scale) ** 2 / eps**_TRUSTED
+        # R may be too weak to show in a step, and still have much to gain along all of x.
+        unseen = jnp.minimum(jnp.maximum(length, noise) / beta * size, scaled)
+        without_gap = jnp.maximum(without_gap, _relative(unseen, value_scale))
+        residual = jnp.where(problem.has_gap, certified, jnp.minimum(certified, without_gap))
+    else:
+        # What R could gain if the gradient mapping, less rounding, held over a move as long as x.
+        gain = jnp.minimum((fixed_point - 4 * eps) * scale / beta * size, scaled)
+        suboptimality = _relative(gain, jnp.maximum(jnp.abs(objective), scaled))
+        violation = jnp.ones_like(gain)
+    return Assessment(
+        at=at,
+        penalty=unscaled,
+        objective=objective,
+        stepped=stepped,
+        is_stable=stepped.same_as(manifold),
+        must_enlarge=jnp.array(False),
+        step_length=length,
+        is_short=length <= eps**_SHORT * (size + scale),
+        fixed_point=fixed_point,
+        riemannian_gradient=_tree.max_abs(riemannian_gradient(manifold, at.gradient, factor)),
+        residual=residual,
+        suboptimality=suboptimality,
+        lower_bound=lower_bound,
+        violation=violation,
+    )
+
+
+def objective_noise(problem: Problem, now: Assessment) -> Scalar:
+    """The objective's rounding error. That of Ax is relative to y, and can exceed its own."""
+    size = jnp.abs(now.objective)
+    return SUM_ROUNDING * _tree.eps(size) * (size + jnp.sqrt(size) * jnp.sqrt(problem.value_scale))
+
+
+def _excess_loss(problem: Problem, at: Evaluation) -> Scalar:
+    """A bound on F(x) − min F. No R with a dual is below 0, so with R(x) it makes a gap."""
+    if problem.best_fit is None:
+        return at.value
+    predictor, error = problem.best_fit
+    # Taken as a difference of two values of F, it would drown in their rounding.
+    return jnp.fmin(at.value, problem.loss.secant(at.x, at.predictor, predictor) / 2 + error)
+
+
+def _relative(size: Scalar, scale: Scalar) -> Scalar:
+    """size / scale, which is 0 for no size at all and never small because of an overflow."""
+    return jnp.where(size <= 0, 0, jnp.where(jnp.isfinite(scale), size / scale, jnp.nan))
+
+
+# 2. What a solver reports
+
+
+def is_balanced(now: Assessment) -> Flag:
+    """Whether the gradients of F and R cancel along the manifold."""
+    limit = _tree.eps(now.objective) ** _BALANCED * _tree.max_abs(now.at.gradient)
+    return now.riemannian_gradient <= limit
+
+
+def is_still_converging(before: Assessment, now: Assessment) -> Flag:
+    return now.riemannian_gradient < before.riemannian_gradient / 2
+
+
+def is_stationary(
+    problem: Problem,
+    manifold: AbstractManifold,
+    before: Assessment,
+    now: Assessment,
+    full_steps: Count,
+    decrement: Scalar,
+    direction_length: Scalar,
+) -> Flag:
+    """Whether some `full_steps` of Newton's method in a row have minimised F + R on the manifold.
+
+    A small gradient can hide a long way to go along a weak column, and rounding can make a large
+    one. The `decrement` of the last step, what its quadratic model promised, depends on no units.
+    But it can vanish beside the objective while x still converges.
+    """
+    assert has_manifold(problem.regularizer)
+    eps, value_scale = _tree.eps(decrement), problem.value_scale
+    limit = eps**_BALANCED * problem.factor * _tree.max_abs(manifold.gradient())
+    limit += SUM_ROUNDING * eps * _tree.max_abs(now.at.gradient)
+    # Each further step that gets nowhere is evidence of a larger rounding error in Ax.
+    rounding = refinement.ROUNDING * eps * _tree.as_real(full_steps - 1, decrement)
+    is_negligible = decrement <= eps * jnp.abs(now.objective) + rounding**2 * value_scale
+    # The first step of a run is not refined, and may understate the decrement.
+    is_spent = (full_steps > 1) & is_negligible & now.is_short & ~is_still_converging(before, now)
+    if dual_problem(problem.loss, problem.regularizer):
+        # With a λ at rounding level, even a long way towards the minimiser gains next to nothing.
+        is_near = direction_length <= eps ** (_BALANCED / 2) * _tree.norm(manifold.point)
+        is_spent &= is_near | problem.has_gap | (now.penalty == 0)
+    # An unrefined step leaves (eps · cond K)² of its decrement. K's eigenvalues reach from about
+    # 1/β down to the curvature along the step. If that is too much, a second step must remove it.
+    condition = direction_length / problem.beta * direction_length / (2 * decrement)
+    error = (refinement.ROUNDING * eps * condition) ** 2 * jnp.abs(decrement)
+    is_accurate = (direction_length == 0) | (error <= max(eps, _ENOUGH) ** 2 * value_scale)
+    has_arrived = (full_steps > jnp.where(is_accurate, 0, 1)) | (manifold.dimension == 0)
+    if not (problem.loss.is_quadratic and problem.regularizer.is_polyhedral(manifold.point)):
+        # A model that is not exact leaves part of a long step, which weak directions can hide.
+        is_small = decrement <= max(eps, _ENOUGH) ** _TRUSTED * jnp.abs(now.objective)
+        has_arrived &= is_small | (manifold.dimension == 0)
+    return is_spent | ((now.riemannian_gradient <= limit) & has_arrived)
+
+
+def is_polished(
+    problem: Problem, now: Assessment, limits: Limits, newton_gain: Scalar, has_done_all: Flag
+) -> Flag:
+    """Whether a point within `tol` needs no more Newton steps, which derivatives would gain from.
+
+    Args:
+        newton_gain: What the last step gained, if it was a full Newton step; otherwise infinite.
+        has_done_all: Whether Newton's method has had its step from within `tol`, or has given up.
+    """
+    tol, is_certified = limits.tol, problem.has_gap
+    if dual_problem(problem.loss, problem.regularizer):
+        is_certified |= limits.is_default | (now.objective <= tol * problem.value_scale)
+    is_fine = now.fixed_point <= tol**_POLISHED
+    # Without a gap a small gradient proves little, so there the steps must also stop gaining.
+    is_spent = newton_gain <= tol**_POLISHED * problem.value_scale
+    return jnp.where(is_certified, is_fine | has_done_all, is_fine & is_spent)
+
+
+# 3. The verdict
 
 
 class Records(NamedTuple):
@@ -27,7 +217,7 @@ class Records(NamedTuple):
     Attributes:
         first_step: When they began to be kept.
         step: When either was last beaten.
-        stalls: The rounds since then whose steps were short enough for rounding to be the cause.
+        stalls: The outer iterations since then that rounding may have held up.
     """
 
     residual: Scalar
@@ -37,22 +227,12 @@ class Records(NamedTuple):
     stalls: Count
 
 
-class _Ending(NamedTuple):
-    """Where a solve stands after a round.
+class _Asked(NamedTuple):
+    """Whether to refine the dual point; to take a long step; and if this is the last chance."""
 
-    Attributes:
-        is_live: False for a member of a batch that has already ended.
-        is_last: Whether it has `stalled` or run out of steps.
-        is_suspect: Whether it stalled while it sought the manifold. On a nearly flat objective that
-            can leave x far off, however small the errors in the objective.
-        retest: Whether a long step must judge the manifold.
-    """
-
-    is_live: Flag
-    stalled: Flag
-    is_last: Flag
-    is_suspect: Flag
+    refine: Flag
     retest: Flag
+    is_last: Flag
 
 
 def no_records(like: Scalar, step: Count) -> Records:
@@ -60,21 +240,100 @@ def no_records(like: Scalar, step: Count) -> Records:
     return Records(unknown, unknown, step, step, jnp.int32(0))
 
 
-def updated(
+def terminate(
+    problem: Problem,
+    progress: Progress,
+    now: Assessment,
+    report: Report,
+    records: Records,
+    limits: Limits,
+    is_live: Flag,
+) -> tuple[Assessment, Records, Count]:
+    """`now` with any tighter bounds that the decision took, the new records, and the status.
+
+    Unless the point `is_live`, its status will be ignored, so nothing costly is done for it.
+    """
+    tol, dual = limits.tol, dual_problem(problem.loss, problem.regularizer)
+    records = _updated(records, problem, progress, now, report, tol)
+    stalled, hopeless = _jax.materialise(_stall(records, progress, now, report))
+    exhausted = progress.steps >= limits.max_steps
+    is_last = stalled | exhausted
+    # On a nearly flat objective, a stall can leave x far off, however small its errors look.
+    is_suspect = stalled & limits.is_default & report.can_identify
+    is_blind, is_doubted = _doubts_about_manifold(problem, progress, now, records)
+    retest = is_live & report.is_stationary & (is_blind | is_doubted)
+
+    if dual:
+        # The refined gap costs a linear solve, so it waits until the plain one is what falls short.
+        is_stuck = now.is_short & (records.step < progress.steps)
+        is_near = (now.residual <= tol) & (report.can_identify | (progress.phase == FIRST_ORDER))
+        is_due = is_last | (report.is_finished & now.is_stable & (is_stuck | is_near))
+        is_rough = limits.error(now) > tol
+        refine = is_live & (is_suspect | (is_due & is_rough))
+        refine |= retest & (is_blind | is_rough | (records.stalls > 0))
+        asked = _jax.materialise(_Asked(refine, retest, is_last))
+        tighter, distance = _jax.when(
+            asked.refine | asked.retest,
+            lambda _: _refined(problem, dual, progress.manifold, now, records, tol, asked),
+            (now, jnp.zeros_like(tol)),
+        )
+        # The plain gap is the one that users can check, so it stands while it can still fall.
+        is_final = stalled | (limits.is_default & report.is_stationary)
+        now = tighter._replace(residual=jnp.where(is_final, tighter.residual, now.residual))
+        is_far, is_certified = distance**2 > tol, problem.has_gap | limits.is_default
+    else:
+        if has_manifold(problem.regularizer):
+            manifold, gradient = progress.manifold, now.at.gradient
+            now = _jax.when(
+                retest, lambda a: _long_step(problem, manifold, a, gradient, records), now
+            )
+        # The rounding of a huge x hides the gradient along the weak directions that made it huge.
+        is_far, is_certified = now.residual**2 > tol * _tree.eps(tol) ** _TRUSTED, False
+        # Newton's method vouches for a point whose rounding would hide a short step.
+        is_verified = report.can_identify & is_identified(report, now)
+        now = now._replace(
+            residual=jnp.where(is_verified, now.fixed_point, now.residual),
+            # This is only an estimate. When the solver can do no more, √tol is enough.
+            suboptimality=jnp.where(is_last, now.suboptimality**2, now.suboptimality),
+        )
+
+    identified = is_identified(report, now)
+    accepted = report.is_finished & (identified | ~(limits.is_default & report.can_identify))
+    is_at_best = now.objective <= records.objective + objective_noise(problem, now)
+    accepted |= (stalled & is_at_best) | hopeless
+    # At `max_steps`, a gap can certify the point; a small fixed-point residual alone does not.
+    accepted |= exhausted & (report.is_finished | is_certified)
+    accepted &= identified | ~(is_suspect & is_far)
+    is_finite = jnp.isfinite(now.at.value) & ~jnp.isnan(now.residual) & ~jnp.isnan(now.objective)
+    status = first_of(
+        (progress.fault != RUNNING, Status(progress.fault)),
+        (~is_finite, Status.DIVERGED),
+        (is_live & (limits.error(now) <= tol) & accepted, Status.SUCCESS),
+        (is_live & hopeless, Status.PRECISION),
+        (exhausted, Status.MAX_STEPS),
+    )
+    return now, records, status
+
+
+def is_identified(report: Report, now: Assessment) -> Flag:
+    """Whether the point is stationary on a manifold that a step on the full problem keeps."""
+    return report.is_stationary & now.is_stable
+
+
+def _updated(
     records: Records,
     problem: Problem,
     progress: Progress,
     now: Assessment,
-    review: Review,
+    report: Report,
     tol: Scalar,
 ) -> Records:
-    """`records` after a round, which beats one only if it is clearly lower."""
-    ratio, margin = 0.99, objective_noise(problem, now)
-    if has_dual(problem.loss, problem.regularizer):
+    """`records` after an outer iteration, which beats one only if it is clearly lower."""
+    ratio, margin = _PROGRESS, objective_noise(problem, now)
+    if dual_problem(problem.loss, problem.regularizer):
         # An R at rounding level yields tiny gains for ever.
-        ratio = jnp.where(problem.has_gap, ratio, 0.5)
-        margin += jnp.where(problem.has_gap, 0, tol / 16) * jnp.abs(now.objective)
-    lower = now.objective + margin < records.objective
+        ratio = jnp.where(problem.has_gap, ratio, _PROGRESS_WITHOUT_GAP)
+        margin += jnp.where(problem.has_gap, 0, tol / SUM_ROUNDING) * jnp.abs(now.objective)
     beaten = records._replace(
         residual=jnp.minimum(records.residual, now.residual),
         objective=jnp.minimum(records.objective, now.objective),
@@ -82,120 +341,133 @@ def updated(
         stalls=jnp.int32(0),
     )
     # A run of second-order steps counts only where it ends.
-    has_ended = (progress.stage == 0) | review.is_stationary
+    has_ended = (progress.phase == FIRST_ORDER) | report.is_stationary
     stalls = records.stalls + (now.is_short & has_ended).astype(jnp.int32)
-    is_record = lower | (now.residual < ratio * records.residual)
-    return _tree.where(is_record, beaten, records._replace(stalls=stalls))
+    is_record = (now.objective + margin < records.objective) | (
+        now.residual < ratio * records.residual
+    )
+    return _tree.where(_jax.materialise(is_record), beaten, records._replace(stalls=stalls))
 
 
-def verdict(
-    problem: Problem,
-    progress: Progress,
-    now: Assessment,
-    review: Review,
-    records: Records,
-    limits: Limits,
-    is_live: Flag,
-) -> tuple[Assessment, Count]:
-    """The status after a round, and `now` with any tighter bounds that deciding it took."""
+def _stall(
+    records: Records, progress: Progress, now: Assessment, report: Report
+) -> tuple[Flag, Flag]:
+    """Whether the solve has stalled; and whether it has had as long again to do better."""
     # An oscillating solver sets no record for a whole period, which grows with the run's length.
-    wait = _MIN_WAIT + (records.step - records.first_step) // 2
-    waited = jnp.where(
-        (records.stalls >= _MAX_STALLS) & now.is_short, progress.steps - records.step, 0
+    wait = _MIN_WAIT + ((records.step - records.first_step) >> 1)
+    waited = jnp.where(records.stalls >= _MAX_STALLS, progress.steps - records.step, 0)
+    # Newton's budget grows with the entries that may come and go, which for a sparse x are not all.
+    size = min(_tree.size(now.at.x), 2**24)
+    entries = jnp.minimum(_ENTRIES_PER_DIMENSION * progress.manifold.dimension, size)
+    is_crawling = report.can_identify & (
+        progress.second_order_steps > _NEWTON_STEPS + _NEWTON_STEPS_PER_ENTRY * entries
     )
-    # A solver that cycles is given as long again to come back to a point that passes.
-    stalled, hopeless = waited >= wait, waited >= 2 * wait
-    is_crawling = review.can_identify & now.is_short & _is_over_newton_budget(progress)
-    stalled, hopeless = stalled | is_crawling, hopeless | is_crawling
-    exhausted = progress.steps >= limits.max_steps
-
-    retest = is_live & review.is_stationary
-    retest &= long_step.is_needed(problem.regularizer, now, progress.beta, records.stalls > 0)
-    is_suspect = stalled & limits.is_default & review.can_identify
-    ending = _Ending(is_live, stalled, stalled | exhausted, is_suspect, retest)
-    if has_dual(problem.loss, problem.regularizer):
-        now, is_far = _with_gap(problem, progress, now, review, records, limits, ending)
-        is_certified = problem.has_gap | limits.is_default
-    else:
-        now, is_far = _without_gap(problem, progress, now, review, records, limits, ending)
-        is_certified = jnp.array(False)
-
-    identified = review.identifies(now)
-    is_done = review.is_settled & (identified | ~(limits.is_default & review.can_identify))
-    is_at_best = now.objective <= records.objective + objective_noise(problem, now)
-    accepted = is_done | (stalled & is_at_best) | hopeless
-    # At `max_steps`, a small fixed-point residual alone does not show that the point is right.
-    accepted |= exhausted & (is_certified | review.is_settled)
-    accepted &= identified | ~(is_suspect & is_far)
-    finite = jnp.isfinite(now.at.value) & ~jnp.isnan(now.residual) & ~jnp.isnan(now.objective)
-    return now, first_of(
-        (progress.fault != RUNNING, Status(progress.fault)),
-        (~finite, Status.DIVERGED),
-        ((limits.error(now) <= limits.tol) & accepted, Status.SUCCESS),
-        (hopeless, Status.PRECISION),
-        (exhausted, Status.MAX_STEPS),
-    )
+    stalled, hopeless = (now.is_short & (is_crawling | (waited >= k * wait)) for k in (1, 2))
+    return stalled, hopeless
 
 
-def _is_over_newton_budget(progress: Progress) -> Flag:
-    """The budget grows with the entries that may come and go, which for a sparse x are not all."""
-    manifold = progress.manifold
-    if isinstance(manifold, BarePoint):
-        return jnp.array(False)
-    size = min(_tree.size(manifold.point), 2**24)
-    entries = jnp.minimum(_ENTRIES_PER_DIMENSION * manifold.dimension, size)
-    return progress.second_order_steps > _NEWTON_STEPS + _NEWTON_STEPS_PER_ENTRY * entries
-
-
-def _with_gap(
+def _refined(
     problem: Problem,
-    progress: Progress,
+    dual: DualProblem,
+    manifold: AbstractManifold,
     now: Assessment,
-    review: Review,
     records: Records,
-    limits: Limits,
-    ending: _Ending,
-) -> tuple[Assessment, Flag]:
-    """`now` with the refined gap, if that is due; and whether x is far from the minimiser."""
-    (is_live, stalled, is_last, is_suspect, retest), tol = ending, limits.tol
-    # The refined gap costs a linear solve, so it waits until the plain one is what falls short.
-    stuck = now.is_short & (records.step < progress.steps)
-    is_due = is_last | (review.is_settled & now.is_stable & (stuck | (now.residual <= tol)))
-    precision = jnp.where(is_last, tol, 0)
-    tighter, distance = _jax.when(
-        retest | (is_live & (is_suspect | (is_due & (limits.error(now) > tol)))),
-        lambda _: refined(problem, progress.manifold, now, precision, retest, records.stalls),
-        (now, 0 * tol),
+    tol: Scalar,
+    asked: _Asked,
+) -> tuple[Assessment, Scalar]:
+    """`now`, with the bounds that the refined dual point gives wherever they are tighter; and the
+    length of the Newton step over that of x, unless rounding in x explains the step.
+
+    The suboptimality leaves out what F gains from rounding errors in x. At the last chance it also
+    leaves out all of F where the objective is below tol² F(0). Nothing of R's share is left out.
+    """
+    loss, at, factor = dual.loss, now.at, problem.factor
+    rounding, scaled = refinement.ROUNDING * _tree.eps(at.x), factor * now.penalty
+    point, step, norms = refinement.refine(loss, manifold, at, factor, asked.refine)
+    left = _tree.max_abs(riemannian_gradient(manifold, point.gradient, factor))
+    now = _jax.when(
+        asked.retest & (left <= 2 * now.riemannian_gradient),
+        lambda now: _long_step(problem, manifold, now, point.gradient, records),
+        now,
     )
-    # The plain gap is the one that users can check, so it stands while it can still fall.
-    is_final = stalled | (limits.is_default & review.is_stationary)
-    residual = jnp.where(is_final, tighter.residual, now.residual)
-    return tighter._replace(residual=residual), distance**2 > tol
+    scale = _tree.norm(point.gradient) + _tree.norm(at.gradient)
+    gap = dual.gap_at(at.x, at.predictor, point, now.stepped, scale, factor)
 
-
-def _without_gap(
-    problem: Problem,
-    progress: Progress,
-    now: Assessment,
-    review: Review,
-    records: Records,
-    limits: Limits,
-    ending: _Ending,
-) -> tuple[Assessment, Flag]:
-    """`now` with the errors that stand in for a gap; and whether x may be far off."""
-
-    def retested(now: Assessment) -> Assessment:
-        return long_step.retested(problem, progress.manifold, now, now.at.gradient, records.stalls)
-
-    if has_manifold(problem.regularizer):
-        now = _jax.when(ending.retest, retested, now)
-    # Newton's method vouches for a point whose rounding would hide a short step.
-    is_verified = review.can_identify & review.identifies(now)
-    # The rounding of a huge x hides the forces along the weak directions that made it huge.
-    is_far = now.residual**2 > limits.tol * _tree.eps(now.residual) ** 0.75
+    # Rounding errors in x, and those in Ax.
+    size = _tree.norm(_tree.scale(norms, at.x)), refinement.weighted_norm(loss, at.predictor)
+    error = rounding * jnp.hypot(*size)
+    floor = loss.max_curvature * error**2 / 2
+    decrement = -_tree.dot(riemannian_gradient(manifold, at.gradient, factor), step) / 2
+    is_real = jnp.minimum(decrement, now.objective) > 4 * floor
+    distance = jnp.where(is_real, _relative(_tree.norm(step), _tree.norm(at.x)), 0)
+    is_exact_fit = asked.is_last & (now.objective <= tol**2 * problem.value_scale)
+    floor += jnp.where(is_exact_fit, at.value, 0)
+    # An x that is still changing its structure may be far off behind a loss of that size.
+    floor = jnp.where(now.is_stable, floor, jnp.fmin(floor, rounding**1.5 * problem.value_scale))
+    beyond_rounding = jnp.minimum(
+        jnp.maximum(gap.of_loss - floor, 0) + gap.of_penalty,
+        jnp.maximum(_excess_loss(problem, at) - floor, 0) + scaled,
+    )
+    beyond_rounding -= error * refinement.weighted_norm(loss, loss.f_prime(at.predictor))
+    suboptimality = _relative(beyond_rounding, jnp.maximum(now.objective - floor, scaled))
+    certified = _relative(gap.total, jnp.maximum(problem.value_scale, now.objective))
     now = now._replace(
-        residual=jnp.where(is_verified, now.fixed_point, now.residual),
-        # The excess is only an estimate here. When the solver can do no more, √tol is enough.
-        excess=jnp.where(ending.is_last, now.excess**2, now.excess),
+        residual=jnp.fmin(now.residual, jnp.maximum(now.fixed_point, certified)),
+        suboptimality=jnp.fmin(now.suboptimality, suboptimality),
+        lower_bound=jnp.fmax(now.lower_bound, gap.lower_bound),
     )
-    return now, is_far
+    return now, distance
+
+
+def _doubts_about_manifold(
+    problem: Problem, progress: Progress, now: Assessment, records: Records
+) -> tuple[Flag, Flag]:
+    """Whether the usual step may be blind to a better manifold; whether the gap hints at one."""
+    if declares(problem.regularizer, AbstractBlockSeparable):
+        # The shortest move from 0 shows, but so does the rounding error of the gradient.
+        return (records.stalls > 0) & ~is_balanced(now), jnp.array(False)
+    longest = _step_as_long_as(now.at.x, now.at.gradient)
+    is_too_short = progress.beta < _tree.eps(longest) ** (1 - _BALANCED) * longest
+    return is_too_short, now.suboptimality > _SUSPECT_GAP
+
+
+def _long_step(
+    problem: Problem,
+    manifold: AbstractManifold,
+    now: Assessment,
+    gradient: PyTree,
+    records: Records,
+) -> Assessment:
+    """`now`, as a long Forward–Backward step along `gradient` judges it.
+
+    A step of length β shows a gradient only if it moves x by more than the rounding of x, so flat
+    runs, ties and ranks would look optimal under any weak one. But a minimiser is a fixed point for
+    every step length. If the step leaves the manifold, `stepped` is close to x on the larger one.
+    """
+    x, factor, eps = manifold.point, problem.factor, _tree.eps(manifold.point)
+    gradient = _tree.sub(gradient, riemannian_gradient(manifold, gradient, factor))
+    # A move that rounding leaves intact, and that hardly changes the objective. Each stall suggests
+    # that rounding undid it after all, and doubles it.
+    growth = 2 ** _tree.as_real(records.stalls, x)
+    visible = jnp.minimum(eps**_VISIBLE * growth, eps**_BALANCED) * _tree.max_abs(x)
+
+    def step(
+        count: Count, state: tuple[Scalar, AbstractManifold]
+    ) -> tuple[Scalar, AbstractManifold]:
+        gamma, previous = state
+        z = _tree.add_scaled(x, -gamma, gradient)
+        stepped = backward(problem.regularizer, z, gamma * factor, previous)
+        cut = jnp.fmin(visible / _tree.max_abs(_tree.sub(stepped.point, x)), 1)
+        stepped = _tree.where((count > 0) & stepped.same_as(manifold), previous, stepped)
+        return gamma * jnp.where(count == 0, cut**0.5, cut), stepped
+
+    # The first step gives the verdict. Two shorter ones come as close to x as still shows it.
+    has_zeros = declares(problem.regularizer, AbstractBlockSeparable)
+    gamma = problem.beta if has_zeros else _LONG_STEP * _step_as_long_as(x, gradient)
+    _, stepped = jax.lax.fori_loop(0, 3, step, (gamma, now.stepped))
+    is_stable = stepped.same_as(manifold)
+    return now._replace(stepped=stepped, is_stable=is_stable, must_enlarge=~is_stable)
+
+
+def _step_as_long_as(x: PyTree, gradient: PyTree) -> Scalar:
+    return _tree.max_abs(x) / _tree.unit(gradient)

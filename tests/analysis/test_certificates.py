@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxfb as fb
-from jaxfb.manifolds.iterative_kernel import IterativeKernel
-from jaxfb.manifolds.kernel import FlatMap
+from jaxfb.prox.null_spaces.base import FlatMap
+from jaxfb.prox.null_spaces.iterative import IterativeNullSpace
 from tests.analysis.runs import instance, mismatch
 
 IDENTITY = np.eye(3)
@@ -172,7 +172,7 @@ def test_a_dimension_that_is_only_a_bound_is_reported_as_one():
     @jax.jit
     def count(D, chosen):
         flat = FlatMap(D, D.shape[1:], D.shape[:1])
-        kernel = IterativeKernel(flat, jnp.array(2.0), chosen)
+        kernel = IterativeNullSpace(flat, jnp.array(2.0), chosen)
         return kernel.dimension, kernel.dimension_is_bound
 
     # The edges of a triangle: any two are independent, and all three are not.

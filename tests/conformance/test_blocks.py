@@ -24,7 +24,7 @@ def blocks(case):
 def on_rows(regularizer, rows, z, gamma):
     restricted = regularizer.restrict(rows, z).scaled(gamma)
     manifold = restricted.identify(z[rows], jax.numpy.ones(z[rows].shape))
-    return restricted.value(z[rows]), manifold.point, restricted.pressure(z[rows])
+    return restricted.value(z[rows]), manifold.point, restricted.violation(z[rows])
 
 
 @each_array_case
@@ -33,10 +33,10 @@ def test_restriction_holds_the_other_rows_at_zero(case):
         rows = np.random.default_rng(seed).permutation(len(z))[: len(z) // 2]
         masked = np.zeros_like(z)
         masked[rows] = z[rows]
-        value, point, pressure = on_rows(case.regularizer, rows, z, GAMMA)
+        value, point, violation = on_rows(case.regularizer, rows, z, GAMMA)
         assert_close(value, GAMMA * oracle.value(case, masked))
         assert_close(point, prox(case.regularizer, masked)[rows])
-        assert_close(GAMMA * pressure, call(case.regularizer, "pressure", masked)[rows])
+        assert_close(GAMMA * violation, call(case.regularizer, "violation", masked)[rows])
 
 
 @each_array_case
@@ -49,10 +49,14 @@ def test_each_block_takes_its_own_step(case):
 
 
 @each_array_case
-def test_a_block_leaves_zero_when_its_pressure_passes_one(case):
+def test_a_block_leaves_zero_when_its_violation_passes_one(case):
     v = noise(case.points[0])
-    pressure = call(case.regularizer, "pressure", v)
+    violation = call(case.regularizer, "violation", v)
     for block in blocks(case):
-        for size in (1e-3, 1e3, *np.divide([0.999, 1.001], np.clip(pressure[block][0], 1e-3, 1e3))):
+        for size in (
+            1e-3,
+            1e3,
+            *np.divide([0.999, 1.001], np.clip(violation[block][0], 1e-3, 1e3)),
+        ):
             moves = prox(case.regularizer, size * v, 1.0)[block].any()
-            assert np.all(moves == (size * pressure[block] > 1))
+            assert np.all(moves == (size * violation[block] > 1))

@@ -20,7 +20,7 @@ from tests.conformance.harness import (
 
 @jax.jit
 def free_part(regularizer, v):
-    project = regularizer.free_directions(v)
+    project = regularizer.unpenalised_subspace(v)
     return jax.tree.map(jax.numpy.zeros_like, v) if project is None else project(v)
 
 

@@ -9,9 +9,9 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxfb as fb
-from jaxfb.manifolds.banded_kernel import BandedKernel
-from jaxfb.manifolds.kernel import FlatMap
 from jaxfb.operators.banded import Banded
+from jaxfb.prox.null_spaces.banded import BandedNullSpace
+from jaxfb.prox.null_spaces.base import FlatMap
 
 SIZE = 20
 EYE, RANDOM = np.eye(SIZE), np.random.default_rng(0).normal(size=(SIZE, SIZE))
@@ -42,7 +42,7 @@ def test_kernel_of_some_rows_matches_the_pseudo_inverse(name):
     @jax.jit
     def geometry(matrix, chosen, v, b):
         flat = FlatMap(matrix, (SIZE,), b.shape)
-        kernel = BandedKernel.whole_space(flat, matrix).choose(chosen)
+        kernel = BandedNullSpace.whole_space(flat, matrix).choose(chosen)
         products = matrix.apply(v), matrix.adjoint(b)
         return *products, *kernel.split(v), kernel.lift(b), kernel.dimension
 

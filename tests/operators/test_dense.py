@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxfb.operators import dense
 from jaxfb.operators.dense import Dense
+from jaxfb.operators.hessians import ColumnHessian
 
 
 def normal(shape, dtype):
@@ -32,3 +33,27 @@ def test_gram_matrix_by_halves(transposed, monkeypatch):
     A, weights = normal((9, 5), complex), np.arange(9.0)
     found = jax.jit(lambda A: A.gram(jax.numpy.asarray(weights)))(held(A, transposed))
     assert_allclose(found, A.conj().T @ (weights[:, None] * A), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("transposed", "dtype", "tasks"), [(True, complex, (3,)), (False, float, ())]
+)
+def test_some_columns_act_as_the_matrix_of_those_in_use(transposed, dtype, tasks):
+    A, weights = normal((150, 400), dtype), np.arange(150.0)
+    indices, r = np.random.default_rng(0).permutation(400)[:288], normal((150, *tasks), dtype)
+
+    @jax.jit
+    def products(A, indices, count, x, r, weights):
+        columns = A.columns(indices, count)
+        gram = ColumnHessian(columns, weights).multiplied_out()
+        return columns.apply(x), columns.adjoint(r), columns.squared_column_norms(weights), gram(x)
+
+    for count in (0, 1, 129, 288):
+        used, x = A[:, indices[:count]], normal((288, *tasks), dtype)
+        x[count:] = 0
+        Ax, *rest = products(held(A, transposed), indices, np.int32(count), x, r, weights)
+        gram = used.conj().T @ (weights[:, None] * used)
+        assert_allclose(Ax, used @ x[:count], atol=1e-11)
+        expected = used.conj().T @ r, gram.diagonal().real, gram @ x[:count]
+        for found, wanted in zip(rest, expected, strict=True):
+            assert_allclose(found[:count], wanted, rtol=1e-10, atol=1e-8)

@@ -23,6 +23,10 @@ DATA = np.array([5, 100, -2, 7, 1, 100], np.int8)
 DENSE = np.array([[-2, 0, 0, 200, 0], [0, 1, 0, 0, 0], [0, 7, 0, 0, 0], [0, 0, 0, 0, 5]], float)
 
 
+def columns(A, indices):
+    return A.columns(indices, jnp.int32(len(indices)))
+
+
 def operator(A, dtype=float):
     return as_operator("A", A, np.dtype(dtype), None)
 
@@ -88,7 +92,7 @@ def test_traced_indices(name):
 
     @jax.jit
     def of_columns(A, *vectors):
-        return products(operator(A).columns(jnp.asarray(chosen)), *vectors)
+        return products(operator(A).columns(jnp.asarray(chosen), jnp.int32(len(chosen))), *vectors)
 
     assert_acts_as(FORMATS[name](), DENSE[:, chosen], products=of_columns)
 
@@ -105,7 +109,7 @@ def test_a_matrix_of_zeros():
 def test_columns_are_exact_and_small_however_skewed():
     dense = random_matrix(0, (600, 4000), 0.08).toarray()
     dense[:, :6] = np.random.default_rng(1).normal(size=(600, 6))
-    A, take = operator(sp.csc_array(dense)), jax.jit(lambda A, indices: A.columns(indices))
+    A, take = operator(sp.csc_array(dense)), jax.jit(columns)
     for chosen in (np.arange(16)[::-1], np.arange(100, 116)):
         taken = take(A, chosen)
         assert_acts_as(taken, dense[:, chosen])
@@ -127,7 +131,7 @@ def test_similar_matrices_share_a_program():
 def test_implicit_centring(tasks):
     means, chosen = DENSE.mean(axis=0), np.array([4, 0, 3])
     centred = Centred(operator(sp.csc_array(DENSE)), jnp.asarray(means))
-    taken = jax.jit(lambda A, indices: A.columns(indices))(centred, chosen)
+    taken = jax.jit(columns)(centred, chosen)
     assert_acts_as(taken, (DENSE - means)[:, chosen], tasks)
 
 

@@ -1,1 +1,0 @@
-"""Loops over single entries that run at the speed of C on a CPU."""

@@ -1,0 +1,89 @@
+"""Checks the arguments that `solve`, `sweep`, `path` and `trajectory` have in common."""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxfb import _functions, _inputs, _jax, _tree
+from jaxfb._types import IntegerLike, ScalarLike
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers.base import AbstractSolver, Limits
+from jaxfb.solvers.driver import Task
+
+DEFAULT_MAX_STEPS = 100_000
+# x0, tol and max_steps, once checked.
+Options: TypeAlias = tuple[PyTree | None, Array | None, Array | np.int32]
+
+
+def check_type(name: str, value: object, expected: type, example: str) -> None:
+    if not isinstance(value, expected):
+        raise TypeError(f"`{name}` must be an object such as `{example}`, not {value!r:.60}.")
+
+
+def check_problem(loss: AbstractLoss, regularizer: AbstractRegularizer) -> None:
+    check_type("loss", loss, AbstractLoss, "LeastSquares(A, y)")
+    check_type("regularizer", regularizer, AbstractRegularizer, "L1(lam)")
+
+
+def make_task(
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    solver: AbstractSolver,
+    x0: PyTree | None,
+    tol: ScalarLike | None,
+    max_steps: IntegerLike | None,
+) -> Task:
+    """A task from a user's arguments; cheap, since it runs in Python on every call."""
+    check_problem(loss, regularizer)
+    check_type("solver", solver, AbstractSolver, "Hybrid()")
+    x0, tol, max_steps = check_options(x0, tol, max_steps)
+    # With a number in place of `None`, the default and a given `tol` share one program.
+    is_default = np.bool_(tol is None)
+    tol = np.zeros((), jax.dtypes.canonicalize_dtype(float)) if is_default else tol
+    limits = Limits._make((tol, max_steps, is_default))
+    task = Task(loss, regularizer, solver, x0, limits)
+    if _jax.is_eager() or not _functions.has_user_function(task):
+        return task
+    # `jit` remembers functions, and would keep the tracers in their closures alive.
+    return _hoisted(task, only_tracers=True)
+
+
+def check_options(
+    x0: PyTree | None, tol: ScalarLike | None, max_steps: IntegerLike | None
+) -> Options:
+    x0 = None if x0 is None else _inputs.tree("x0", x0, _inputs.FINITE)
+    tol = None if tol is None else _inputs.scalar("tol", tol, _inputs.NON_NEGATIVE)
+    return x0, tol, _step_budget(max_steps)
+
+
+def staged(task: Task) -> Task:
+    """`task` as the driver needs it, under `jit`: one dtype throughout, and no closures."""
+    x = task.loss.as_point("x0", task.x0)
+    tol, max_steps, is_default = map(jnp.asarray, task.limits)
+    tol = jnp.where(is_default, 1e-8 if _tree.eps(x) < 1e-10 else 1e-4, _tree.as_real(tol, x))
+    limits = Limits(tol, max_steps, is_default)
+    task = _hoisted(task._replace(x0=None if task.x0 is None else x, limits=limits))
+    # Data that the user's function closes over must not be multiplied out by the compiler.
+    return task._replace(loss=_jax.materialise(task.loss))
+
+
+def _hoisted(task: Task, only_tracers: bool = False) -> Task:
+    x, args = task.loss.as_point("x0", task.x0), getattr(task.loss, "args", None)
+    examples = {"x": x, "k": jnp.int32(0), "gamma": _tree.as_real(1, x), "args": args}
+    return _functions.hoist(task, only_tracers=only_tracers, **examples)
+
+
+def _step_budget(max_steps: IntegerLike | None) -> Array | np.int32:
+    if max_steps is None:
+        return np.int32(DEFAULT_MAX_STEPS)
+    if isinstance(max_steps, jax.Array):
+        if max_steps.ndim or not jnp.issubdtype(max_steps.dtype, jnp.integer):
+            raise TypeError(f"`max_steps` must be an integer, not {jax.typeof(max_steps)}.")
+        return jnp.minimum(max_steps, 2**30).astype(jnp.int32)
+    if isinstance(max_steps, float) and max_steps.is_integer():
+        max_steps = int(max_steps)
+    return np.int32(min(_inputs.count("max_steps", max_steps), 2**30))

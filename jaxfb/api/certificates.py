@@ -1,0 +1,117 @@
+"""What duality says of a problem without solving it."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxfb import _inputs, _jax, _tree
+from jaxfb._types import LinearMap, Scalar
+from jaxfb.api.arguments import check_problem
+from jaxfb.linalg.conjugate_gradient import conjugate_gradient
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.losses.linear import AbstractLinearLoss
+from jaxfb.regularizers.base import (
+    AbstractConjugable,
+    AbstractRegularizer,
+    AbstractThresholding,
+    declares,
+)
+from jaxfb.solvers import duality
+from jaxfb.solvers.backward import backward
+from jaxfb.solvers.duality import DualProblem
+from jaxfb.solvers.problem import evaluate
+
+
+def lambda_max(loss: AbstractLoss, regularizer: AbstractRegularizer) -> Scalar:
+    """The least λ at which the minimiser of F + λR has no penalised part.
+
+    The regularizer's own weights are factors, so pass `L1(1.0)`. Unpenalised directions,
+    such as the mean under total variation, are fitted first. It is differentiable, except for
+    `FusedLasso`, `GeneralizedL1`, `SparseGroupL1` and the `TotalVariation` of an image, where it
+    is found by iteration: pass those problems through `jax.lax.stop_gradient`.
+
+    Example:
+        >>> import jaxfb as fb
+        >>> round(float(fb.lambda_max(fb.LeastSquares([[1, 1], [0, 1]], [3, 1]), fb.L1(1.0))), 12)
+        4.0
+    """
+    _check_linear("lambda_max", loss, regularizer)
+    if not declares(regularizer, AbstractThresholding):
+        raise TypeError(
+            f"`lambda_max` is not defined for `regularizer`: no multiple of "
+            f"{type(regularizer).__name__} is known to hold x at 0, as a norm's does."
+        )
+    return _lambda_max(loss, regularizer)
+
+
+def duality_gap(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> Scalar:
+    """An upper bound on F(x) + R(x) − min (F + R), which is 0 at a minimiser.
+
+    Where λ is 0 or at rounding level, or a `Box` is open on one side, it is still a bound but
+    may stay large at a minimiser. It is a certificate, and derivatives hold it constant.
+
+    Example:
+        >>> import jaxfb as fb
+        >>> loss = fb.LeastSquares([[1, 1], [0, 1]], [3, 1])
+        >>> float(fb.duality_gap(loss, fb.L1(1.0), [1.0, 1.0]))
+        0.0
+    """
+    _check_linear("duality_gap", loss, regularizer)
+    if not declares(regularizer, AbstractConjugable):
+        raise TypeError(
+            f"`duality_gap` needs the conjugate of `regularizer`, which "
+            f"{type(regularizer).__name__} does not declare."
+        )
+    return _duality_gap(loss, regularizer, _inputs.tree("x", x))
+
+
+def _check_linear(caller: str, loss: AbstractLoss, regularizer: AbstractRegularizer) -> None:
+    check_problem(loss, regularizer)
+    if not isinstance(loss, AbstractLinearLoss):
+        raise TypeError(
+            f"`{caller}` needs a `loss` of the form f(Ax), such as `LeastSquares`: "
+            f"{type(loss).__name__} has no known dual problem."
+        )
+
+
+@_jax.jit
+def _lambda_max(loss: AbstractLinearLoss, regularizer: AbstractThresholding) -> Scalar:
+    fitted = _fit_unpenalised(loss, regularizer)
+    descent = duality.penalised_part(regularizer, -loss.gradient_at(loss.predictor(fitted)))
+    # Rounded up, so that solving at this λ gives exact zeros.
+    threshold = regularizer.polar(descent) * (1 + 8 * _tree.eps(descent))
+    return jnp.where(loss.is_valid() & regularizer.is_valid(), threshold, jnp.nan)
+
+
+def _fit_unpenalised(loss: AbstractLinearLoss, regularizer: AbstractConjugable) -> Array:
+    """The solver's own fit, differentiated through its optimality condition and not its loop."""
+    fitted = _jax.stop_gradient(DualProblem(loss, regularizer)).fit_unpenalised()
+    project = regularizer.unpenalised_subspace(fitted)
+    if project is None:
+        return fitted
+
+    def gradient(flat: Array) -> Array:
+        x = project(_tree.from_real(fitted, flat))
+        return _tree.to_real(project(loss.gradient_at(loss.predictor(x))))
+
+    def invert(hessian: LinearMap, b: Array) -> Array:
+        # A cotangent also has a part off that subspace, which the Hessian cannot match.
+        b = _tree.to_real(project(_tree.from_real(fitted, b)))
+        return conjugate_gradient(hessian, b, _tree.eps(b) ** 0.75, 50 + 4 * b.size)[0]
+
+    def tangent_solve(hessian: LinearMap, b: Array) -> Array:
+        return jax.lax.custom_linear_solve(hessian, b, invert, symmetric=True)
+
+    root = jax.lax.custom_root(gradient, _tree.to_real(fitted), lambda _, x: x, tangent_solve)
+    return _tree.from_real(fitted, root)
+
+
+@_jax.jit
+def _duality_gap(loss: AbstractLinearLoss, regularizer: AbstractConjugable, x: PyTree) -> Scalar:
+    loss, regularizer, x = _jax.stop_gradient((loss, regularizer, loss.as_point("x", x)))
+    at = evaluate(loss, x)
+    beta = loss.rough_beta(at.predictor, at.gradient)
+    stepped = backward(regularizer, _tree.add_scaled(x, -beta, at.gradient), beta)
+    scale = _tree.norm(evaluate(loss, jnp.zeros_like(x)).gradient)
+    gap = DualProblem(loss, regularizer).gap(x, at.predictor, at.gradient, stepped, scale).total
+    return jnp.where(loss.is_valid() & regularizer.is_valid(), gap, jnp.nan)

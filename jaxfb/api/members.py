@@ -1,0 +1,74 @@
+"""The members of a sweep: their tasks, what they share, and solving a chunk of them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from jaxfb import _jax, _tree
+from jaxfb._functions import UserFunction
+from jaxfb.api.arguments import Options, make_task, staged
+from jaxfb.derivatives.implicit import differentiable
+from jaxfb.solvers import batch, driver
+from jaxfb.solvers.driver import Task
+from jaxfb.solvers.hybrid import Hybrid
+from jaxfb.solvers.solution import Solution
+
+_MAX_HELD_BYTES = 2**28
+
+
+class Family(NamedTuple):
+    """What all members have in common. `options` are x0, tol and max_steps."""
+
+    problem: UserFunction
+    args: PyTree
+    options: Options
+    prepared: tuple[PyTree] | None = None
+
+    def task(self, param: PyTree) -> Task:
+        parts = self.problem(param, self.args)
+        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+            raise TypeError(
+                "`problem` must return (loss, regularizer) or (loss, regularizer, solver)."
+            )
+        solver = parts[2] if len(parts) == 3 else Hybrid()
+        task = staged(make_task(parts[0], parts[1], solver, *self.options))
+        return task._replace(prepared=self.prepared)
+
+
+def shared_preparation(family: Family, params: PyTree) -> tuple[PyTree] | None:
+    """`Task.prepared`, if it is the same for all members, so that all chunks can share it."""
+
+    def prepare(param: PyTree) -> PyTree:
+        return driver.prepare(family.task(param))
+
+    if jax.tree.leaves(_jax.batched_shapes(prepare, 0, params)):
+        return None
+    return prepare(jax.tree.map(lambda v: v[0], params))
+
+
+def room(family: Family, params: PyTree) -> int:
+    """How many members fit in the memory allowed, with their own arrays and some copies of x."""
+
+    def own_arrays(param: PyTree) -> PyTree:
+        return _jax.split_arrays(family.task(param))[0]
+
+    def start(param: PyTree) -> PyTree:
+        task = family.task(param)
+        return task.loss.as_point("x0", task.x0)
+
+    first = jax.tree.map(lambda v: v[:1], params)
+    own, x = _jax.batched_shapes(own_arrays, 0, first), jax.eval_shape(jax.vmap(start), first)
+    member_bytes = (2 * _tree.size(own) + 32 * _tree.size(x)) * _tree.dtype(x).itemsize
+    return max(_MAX_HELD_BYTES // member_bytes, 1)
+
+
+def solve_chunk(family: Family, params: PyTree, is_real: Bool[Array, " chunk"]) -> Solution:
+    def solve_member(param: PyTree, is_real: Array) -> Solution:
+        task = family.task(param)
+        # A negative budget is refused before the first step, so padding takes no time.
+        limits = task.limits._replace(max_steps=jnp.where(is_real, task.limits.max_steps, -1))
+        return differentiable(task._replace(limits=limits), run=batch.run)[0]
+
+    return jax.vmap(solve_member)(params, is_real)

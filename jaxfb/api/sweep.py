@@ -1,0 +1,198 @@
+"""Many related problems at once."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int, PyTree
+
+from jaxfb import _inputs, _jax, _progress
+from jaxfb._functions import user_function
+from jaxfb._types import IntegerLike, ScalarLike
+from jaxfb.api.arguments import check_options, check_type
+from jaxfb.api.members import Family, room, shared_preparation, solve_chunk
+from jaxfb.solvers.solution import Solution
+
+_MIN_CHUNK, _MAX_CHUNK = 8, 1024
+_NEIGHBOURS = 64
+
+
+def sweep(
+    problem: Callable[[PyTree, PyTree], Sequence[eqx.Module]],
+    params: PyTree,
+    args: PyTree | None = None,
+    *,
+    x0: PyTree | None = None,
+    tol: ScalarLike | None = None,
+    max_steps: IntegerLike | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solves `problem(param, args)` for every `param` along the leading axis of `params`.
+
+    What depends on `args` alone is stored and computed once, and finished members cost no more
+    time. It never raises for a member: each has its own `status`. It works under `jit`, and is
+    differentiable in `params` and `args`. Called outside `jit`, `vmap` and `grad`, it uses every
+    core of a CPU.
+
+    Args:
+        problem: Returns `(loss, regularizer)` or `(loss, regularizer, solver)`. A new function
+            compiles anew, and so does data that it closes over, which belongs in `args`.
+        params: A pytree of arrays with the same leading axis.
+        args: A pytree that all members share.
+        x0: Where every member starts.
+        tol: As in `solve`.
+        max_steps: As in `solve`.
+        chunk_size: How many members a device holds at once. By default at most 1024 for each core
+            in use, and fewer if they would need more than about 256 MiB.
+        mesh: Spreads the members over all its devices, which exchange nothing while they work.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Solution` with a leading axis of members, in the order of `params`.
+
+    Example:
+        >>> import jaxfb as fb
+        >>> loss = fb.LeastSquares([[1, 1], [0, 1]], [3, 1])
+        >>> solutions = fb.sweep(lambda lam, loss: (loss, fb.L1(lam)), [1.0, 3.0, 5.0], loss)
+        >>> solutions.x.round(12).tolist()
+        [[1.0, 1.0], [0.0, 0.5], [0.0, 0.0]]
+    """
+    params, size = _checked_params(params)
+    if mesh is not None:
+        check_type("mesh", mesh, Mesh, "jax.sharding.Mesh(jax.devices(), 'members')")
+        mesh = Mesh(mesh.devices.ravel(), "members")
+    if chunk_size is not None:
+        chunk_size = _inputs.count("chunk_size", chunk_size, minimum=1)
+    options = check_options(x0, tol, max_steps)
+    args = jax.tree.map(_as_data, args, is_leaf=_inputs.is_number_list)
+    family = Family(user_function("problem", problem, "param", "args"), args, options)
+    if mesh is None and _jax.is_eager() and _jax.cpu_is_default():
+        return _on_threads(family, params, size, chunk_size, bool(progress))
+    padded = _similar_size(size)
+    params = jax.tree.map(lambda leaf: _pad(leaf, padded), params)
+    solutions = _in_one_program(family, params, np.int32(size), chunk_size, mesh, bool(progress))
+    return solutions if padded == size else _first(solutions, size)
+
+
+def _on_threads(
+    family: Family, params: PyTree, size: int, held: int | None, progress: bool
+) -> Solution:
+    params = jax.tree.map(np.asarray, params)
+    prepared, most = _survey(family, _take(params, slice(1)))
+    family = family._replace(prepared=prepared)
+    held = min(held or int(most), _similar_size(size))
+    workers = min(_jax.cores(), max(held // _MIN_CHUNK, 1))
+    chunk_size = min(held // workers, _MAX_CHUNK)
+    chunks = _dealt(workers * -(-size // (workers * chunk_size)), chunk_size)
+
+    def inputs(indices: np.ndarray) -> tuple[Family, PyTree, np.ndarray]:
+        return family, _take(params, np.minimum(indices, size - 1)), indices < size
+
+    def watch(count: int) -> None:
+        if progress:
+            _progress.add("sweep", count, size)
+
+    solve, like = _compile_chunk(*inputs(chunks[0]))
+    return _jax.gather_chunks(
+        lambda indices: solve(*inputs(indices)), list(chunks), like, size, workers, watch
+    )
+
+
+@_jax.jit
+def _survey(family: Family, params: PyTree) -> tuple[tuple[PyTree] | None, Array]:
+    return shared_preparation(family, params), jnp.int32(room(family, params))
+
+
+_compile_chunk = _jax.ahead_of_time(solve_chunk)
+
+
+@_jax.jit
+def _in_one_program(
+    family: Family,
+    params: PyTree,
+    size: Array,
+    held: int | None,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Solution:
+    padded, devices = len(jax.tree.leaves(params)[0]), 1 if mesh is None else mesh.size
+    per_device = -(-padded // devices)
+    turns = -(-per_device // (held or min(room(family, params), _MAX_CHUNK)))
+    chunks = _dealt(devices * turns, -(-per_device // turns))
+    family = family._replace(prepared=shared_preparation(family, params))
+    arrays, skeleton = _jax.split_arrays(family)
+
+    def on_device(members: PyTree, arrays: list[PyTree], size: Array) -> Solution:
+        def solve(chunk: tuple[PyTree, Array]) -> Solution:
+            solutions = solve_chunk(_jax.join_arrays(arrays, skeleton), *chunk)
+            if progress:
+                _progress.add("sweep", jnp.sum(chunk[1]), size)
+            return solutions
+
+        return jax.lax.map(solve, members)
+
+    run, split, whole = on_device, PartitionSpec("members"), PartitionSpec()
+    if mesh is not None:
+        specs = {"in_specs": (split, whole, whole), "out_specs": split}
+        run = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
+    members = _take(params, np.minimum(chunks, padded - 1)), size > chunks
+    places = np.divmod(np.argsort(chunks.ravel())[:padded], chunks.shape[1])
+    return _take(run(members, arrays, size), places)
+
+
+def _dealt(count: int, size: int) -> Int[np.ndarray, "count size"]:
+    """The members of `count` chunks of one `size`.
+
+    Neighbours tend to be equally hard. So a few stay together, to finish together, and these runs
+    are dealt out in turn, so that all chunks take about as long.
+    """
+    run = math.gcd(max(size // 4, 1), size, _NEIGHBOURS)
+    members = np.arange(count * size, dtype=np.int32).reshape(-1, count, run)
+    return members.swapaxes(0, 1).reshape(count, size)
+
+
+def _take(tree: PyTree, indices: PyTree) -> PyTree:
+    return jax.tree.map(lambda v: v[indices], tree)
+
+
+def _checked_params(params: PyTree) -> tuple[PyTree, int]:
+    params = jax.tree.map(
+        lambda v: _inputs.numeric("params", v), params, is_leaf=_inputs.is_number_list
+    )
+    shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
+    if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1 or shapes[0][0] == 0:
+        raise ValueError(
+            f"`params` must be arrays with one non-empty leading axis, but has shapes {shapes}."
+        )
+    return params, shapes[0][0]
+
+
+def _similar_size(size: int) -> int:
+    return _jax.round_up(max(size, _MIN_CHUNK), 1 if size <= _MAX_CHUNK else 3)
+
+
+def _pad(leaf: PyTree, size: int) -> PyTree:
+    pad = np.pad if isinstance(leaf, np.ndarray) else jnp.pad
+    extra = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+    return pad(leaf, extra, mode="edge") if size > len(leaf) else leaf
+
+
+def _as_data(leaf: PyTree) -> PyTree:
+    """What would otherwise be compiled into the program, as an array."""
+    is_data = type(leaf) is float or _inputs.is_number_list(leaf) or hasattr(leaf, "to_numpy")
+    return (
+        jnp.asarray(leaf if type(leaf) is float else _inputs.numeric("args", leaf))
+        if is_data
+        else leaf
+    )
+
+
+@_jax.jit
+def _first(solutions: Solution, size: int) -> Solution:
+    return _take(solutions, slice(size))

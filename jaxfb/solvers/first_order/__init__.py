@@ -1,0 +1,1 @@
+"""Algorithm 1, with its rules for the inertia and the step size."""

@@ -1,0 +1,126 @@
+"""`Hybrid`'s first phase: inertial steps that end when the manifold stands still.
+
+They take a = b = k/(k + 1), find their step by backtracking, and restart adaptively (O'Donoghue
+and Candès, 2015).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxfb import _jax
+from jaxfb._types import Count, Flag, Scalar
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.solvers import tuning
+from jaxfb.solvers.base import Progress
+from jaxfb.solvers.first_order import iteration
+from jaxfb.solvers.first_order.iteration import Iterate, Splitting, Trial
+
+
+class Stop(NamedTuple):
+    """When the steps end.
+
+    Attributes:
+        patience: The steps for which the manifold must stand still.
+        reduction: A fall in the gradient mapping that also ends them.
+    """
+
+    patience: Count
+    max_steps: Count
+    reduction: Scalar
+
+
+class Result(NamedTuple):
+    """Where they ended. That `is_settled` unless they ran out."""
+
+    manifold: AbstractManifold
+    beta: Scalar
+    prox_tol: Scalar
+    steps: Count
+    is_settled: Flag
+    has_diverged: Flag
+
+
+class _Run(NamedTuple):
+    iterate: Iterate
+    changed_at: Count
+    first_mapping: Scalar
+    is_settled: Flag
+    goes_on: Flag
+
+
+def run(
+    splitting: Splitting,
+    x: PyTree,
+    manifold: AbstractManifold,
+    last: Progress,
+    stop: Stop,
+    is_quadratic: bool,
+) -> Result:
+    """Steps from `x`, whose `manifold` starts an iterative prox."""
+    interval = tuning.CHECK_INTERVAL if is_quadratic else 1
+    rule = tuning.QUADRATIC_BACKTRACKING if is_quadratic else tuning.GENERAL_BACKTRACKING
+    beta = last.beta if splitting.metric is None else jnp.full_like(last.beta, tuning.SCALED_BETA)
+    mapping = last.prox_tol / (tuning.PROX_ACCURACY * last.beta)
+    first = iteration.first_iterate(splitting, x, manifold, beta, mapping)
+    noise = iteration.mapping_noise(splitting, first)
+
+    def steps_and_check(state: _Run) -> _Run:
+        now, goes_on = state.iterate, state.goes_on
+        # The smallest budget left in a batch sets the number, so that it is the same for all.
+        lacking = jnp.where(goes_on, jnp.maximum(now.k + interval - stop.max_steps, 0), 0)
+        trial = _steps(splitting, now, interval, interval - _jax.batch_max(lacking), noise)
+        end = iteration.backtrack(now, trial, *rule, restarts=True, is_wanted=goes_on)
+        changed_at = jnp.where(end.manifold.same_as(now.manifold), state.changed_at, end.k)
+        first_mapping = jnp.where(now.k == 0, end.gradient_mapping, state.first_mapping)
+        stood_still = end.k - changed_at >= stop.patience + jax.lax.div(
+            end.k, jnp.int32(tuning.PATIENCE)
+        )
+        is_settled = stood_still | (end.gradient_mapping < stop.reduction * first_mapping)
+        goes_on &= ~is_settled & (end.k < stop.max_steps) & iteration.has_step(end)
+        return _Run(end, changed_at, first_mapping, is_settled, goes_on)
+
+    # `backtrack` holds finished members still, which spares `vmap` a second pass over the state.
+    start = _Run(first, jnp.int32(0), mapping, jnp.array(False), stop.max_steps > 0)
+    end, _, _, is_settled, _ = _jax.while_loop(
+        lambda state: _jax.batch_any(state.goes_on),
+        steps_and_check,
+        start,
+        chunk=tuning.ACCELERATOR_STEPS // interval,
+    )
+    return Result(
+        manifold=end.manifold,
+        beta=end.beta if splitting.metric is None else last.beta,
+        prox_tol=tuning.PROX_ACCURACY * end.beta * end.gradient_mapping,
+        steps=end.k,
+        is_settled=is_settled,
+        has_diverged=~iteration.has_step(end),
+    )
+
+
+def _steps(splitting: Splitting, start: Iterate, limit: int, count: Count, noise: Scalar) -> Trial:
+    """`count` ≤ `limit` steps, of which the last is measured."""
+    one = jnp.ones_like(start.beta)
+
+    def inertia(now: Iterate) -> Scalar:
+        return 1 - one / (now.age + 1).astype(one.dtype)
+
+    def step(state: tuple[Iterate, PyTree]) -> tuple[Iterate, PyTree]:
+        now = state[0]._replace(x=state[0].manifold.point)
+        following = iteration.advance(splitting, now, inertia(now), inertia(now), one)
+        # The manifold holds x too, and the loop would copy it at every step.
+        return following._replace(x=None), (now.previous, now.previous_predictor)
+
+    state = start._replace(x=None), (start.previous, start.previous_predictor)
+    end, older = step(state) if limit == 1 else _jax.repeat_up_to(limit, count, step, state)
+    before = start._replace(
+        x=end.previous,
+        predictor=end.previous_predictor,
+        previous=older[0],
+        previous_predictor=older[1],
+        age=end.age - 1,
+    )
+    end = end._replace(x=end.manifold.point)
+    return iteration.measure(splitting, before, end, inertia(before), inertia(before), noise)

@@ -1,0 +1,72 @@
+"""A quadratic F in the form that makes first-order steps on it cheapest."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfb import _tree
+from jaxfb._types import Scalar
+from jaxfb.losses.base import AbstractForwardOperator
+from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, along_rows
+from jaxfb.solvers import tuning
+
+
+class Rounded(NamedTuple):
+    """A Hessian H = dKd: K in single precision and its `scales` d, or H itself and no scales."""
+
+    hessian: AbstractHessian
+    scales: Float[Array, "..."] | None
+
+
+class QuadraticModel(AbstractForwardOperator):
+    """∇F(x) = ∇F(anchor) + H(x − anchor).
+
+    With H in single precision the error is relative to x − anchor. So each new anchor refines the
+    last, as in mixed-precision iterative refinement, and the answer is as accurate as the gradient.
+    """
+
+    anchor: Array
+    anchor_gradient: Array
+    hessian: AbstractHessian
+    # The factors that take a move into the range of single precision, and a product back out of it.
+    factors: tuple[Array, Array] | None
+
+    def __init__(self, anchor: Array, gradient: Array, rounded: Rounded) -> None:
+        self.anchor, self.anchor_gradient, self.factors = anchor, gradient, None
+        self.hessian, scales = rounded
+        if scales is not None:
+            scales = along_rows(scales, anchor) if scales.ndim else scales
+            moves = jnp.where(scales > 0, jnp.abs(gradient) / scales, 0) + scales * jnp.abs(anchor)
+            self.factors = scales / _tree.unit(moves), scales * _tree.unit(moves)
+
+    def predictor(self, x: Array) -> Array:
+        if self.factors is None:
+            return self.hessian(x - self.anchor)
+        return self.hessian(_tree.single(_tree.scale(self.factors[0], x - self.anchor)))
+
+    def gradient_at(self, predictor: Array) -> Array:
+        return self.anchor_gradient + self._unscaled(predictor)
+
+    def secant(self, move: Array, new: Array, old: Array) -> Scalar:
+        # The `where` keeps XLA from handing the widening to its library for sums, which is slow.
+        return _tree.dot(move, jnp.where(move == 0, 0, self._unscaled(new - old)))
+
+    def _unscaled(self, predictor: Array) -> Array:
+        if self.factors is None:
+            return predictor
+        return _tree.scale(self.factors[1], predictor.astype(self.anchor.dtype))
+
+
+def rounded(hessian: AbstractHessian, x: Array) -> Rounded:
+    """`hessian` in single precision if that is faster, else as it is."""
+    found = hessian.rounded() if _tree.eps(x) < jnp.finfo(jnp.float32).eps else None
+    return Rounded(hessian, None) if found is None else Rounded(*found)
+
+
+def multiplied_out(hessian: AbstractHessian, features: int) -> AbstractHessian:
+    """The Gram matrix of `hessian`, if that is cheaper on so many `features`."""
+    if not (isinstance(hessian, AbstractFeatureHessian) and hessian.is_dense):
+        return hessian
+    limit = min(max(tuning.GRAM_RATIO * hessian.max_rank, tuning.SMALL_GRAM), tuning.MAX_GRAM)
+    return hessian.multiplied_out() if features <= limit else hessian

@@ -1,0 +1,234 @@
+"""`Hybrid`, whose pseudocode is on the manual's page "The algorithm"."""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxfb import _jax, _tree
+from jaxfb._status import RUNNING, Status, first_of
+from jaxfb._types import Count, Flag
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.losses.linear import AbstractLinearLoss
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers import continuation, least_squares, termination, tuning
+from jaxfb.solvers.backward import has_manifold, manifold_of
+from jaxfb.solvers.base import FIRST_ORDER, SECOND_ORDER, AbstractSolver, Limits, Progress, Report
+from jaxfb.solvers.hybrid import newton, subproblem, switching, working_set
+from jaxfb.solvers.hybrid.newton import Search
+from jaxfb.solvers.hybrid.subproblem import AbstractSubproblem
+from jaxfb.solvers.hybrid.switching import Cycle, Observation
+from jaxfb.solvers.problem import Assessment, Evaluation, Problem
+
+
+class HybridState(NamedTuple):
+    """The switching state; what the last steps did; and conjugate gradient's memory, if in use."""
+
+    cycle: Cycle
+    outcome: switching.Outcome
+    search: Search | None
+
+
+class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
+    """Inertial steps until the active manifold is identified, then second-order steps on it (§4.5).
+
+    For a quadratic F and a polyhedral R one Newton step on the right manifold is the solution. A
+    wrong manifold or a failed step only sends it back to inertial steps, and success is decided
+    on the full problem. On a wide problem the steps run on a working set of features.
+
+    Args:
+        second_order: `"newton"` for the Riemannian Newton method, or `"cg"` for Riemannian
+            nonlinear conjugate gradient, which solves no linear system.
+
+    Example:
+        >>> import jaxfb as fb
+        >>> loss = fb.LeastSquares([[1, 1], [0, 1]], [3, 1])
+        >>> fb.solve(loss, fb.L1(3.0), fb.Hybrid()).x.round(12).tolist()
+        [0.0, 0.5]
+    """
+
+    second_order: Literal["newton", "cg"] = eqx.field(static=True, default="newton", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.second_order not in ("newton", "cg"):
+            raise ValueError(f'`second_order` must be "newton" or "cg", not {self.second_order!r}.')
+
+    def prepare(
+        self, loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree
+    ) -> AbstractSubproblem:
+        if not has_manifold(regularizer):
+            raise TypeError(
+                "`Hybrid` needs the manifold of `regularizer`, which gives only a value and a "
+                "prox. Pass a first-order `solver`, such as "
+                "`FISTA(restart=True)`, or subclass `AbstractPartlySmooth`."
+            )
+        return subproblem.choose(loss, regularizer, x)
+
+    def init(
+        self,
+        problem: Problem,
+        prepared: AbstractSubproblem,
+        start: Evaluation,
+        limits: Limits,
+        is_warm: bool,
+    ) -> tuple[Problem, Evaluation, Progress[HybridState]]:
+        problem, start = least_squares.with_best_fit(problem, start)
+        assert has_manifold(problem.regularizer)
+        manifold = manifold_of(problem.regularizer, start.x)
+        is_early = prepared.continues_early(problem.regularizer, start.x)
+        problem = continuation.begin(problem, start.gradient, manifold, limits.max_steps, is_early)
+        search = Search(*[_tree.zeros_like(start.x)] * 2) if self.second_order == "cg" else None
+        state = HybridState(
+            switching.first_cycle(start.value), switching.no_outcome(start.value), search
+        )
+        progress = Progress(
+            manifold=manifold,
+            beta=problem.beta,
+            prox_tol=tuning.PROX_ACCURACY * problem.beta * _tree.norm(start.gradient),
+            steps=jnp.int32(0),
+            second_order_steps=jnp.int32(0),
+            fault=jnp.asarray(RUNNING),
+            phase=jnp.int32(FIRST_ORDER),
+            state=state,
+        )
+        return problem, start, progress
+
+    def advance(
+        self,
+        problem: Problem,
+        prepared: AbstractSubproblem,
+        progress: Progress[HybridState],
+        last: Assessment,
+        limits: Limits,
+    ) -> Progress[HybridState]:
+        is_second = (progress.phase == SECOND_ORDER) | last.must_enlarge
+        steps_left = limits.max_steps - progress.steps
+        budget = jnp.where(is_second, 0, steps_left)
+        progress = _jax.when(
+            budget > 0, lambda p: _inertial_steps(problem, prepared, p, last, budget), progress
+        )
+        is_second &= steps_left > 0
+        return _jax.when(
+            is_second, lambda p: _newton_step(problem, prepared, p, last, is_second), progress
+        )
+
+    def plan(
+        self,
+        problem: Problem,
+        progress: Progress[HybridState],
+        before: Assessment,
+        now: Assessment,
+        limits: Limits,
+    ) -> tuple[Progress[HybridState], Report]:
+        (cycle, outcome, search), manifold, eps = (
+            progress.state,
+            progress.manifold,
+            _tree.eps(now.at.x),
+        )
+        can_identify = (search is None) & (manifold.dimension <= tuning.MAX_FACTORISED)
+        is_stationary = termination.is_stationary(
+            problem, manifold, before, now, cycle.full_steps, outcome.decrement, outcome.length
+        )
+        is_stationary |= ~can_identify & termination.is_balanced(now)
+        gain = jnp.nan_to_num(before.objective - now.objective, posinf=problem.value_scale)
+        seen = Observation(
+            gain=gain,
+            noise=termination.SUM_ROUNDING * eps * jnp.abs(now.objective),
+            dimension=manifold.dimension,
+            is_stable=now.is_stable,
+            is_short=now.is_short,
+            is_converging=(
+                termination.is_still_converging(before, now)
+                if search is None
+                else now.fixed_point > 4 * eps
+            ),
+            is_stationary=is_stationary,
+            is_within_tol=limits.error(now) <= limits.tol,
+            is_provisional=problem.is_provisional,
+            is_crowded=working_set.is_crowded(problem, now.at.x),
+            is_worthwhile=problem.has_gap
+            | (gain > tuning.MIN_GAIN * limits.tol * jnp.abs(now.objective)),
+            can_identify=can_identify,
+        )
+        seen, was_second = _jax.materialise(seen), cycle.newton_steps > 0
+        following, is_second = switching.transition(cycle, outcome, seen, search is None)
+
+        newton_gain = jnp.where(was_second & ~outcome.hit_boundary, gain, jnp.inf)
+        has_done_all = cycle.is_polishing | (was_second & ~is_second)
+        is_finished = termination.is_polished(problem, now, limits, newton_gain, has_done_all)
+        progress = progress._replace(
+            phase=jnp.where(is_second, SECOND_ORDER, FIRST_ORDER).astype(jnp.int32),
+            state=progress.state._replace(cycle=following),
+        )
+        return progress, Report(is_finished, is_stationary, can_identify)
+
+    def continued(self, progress: Progress[HybridState]) -> Progress[HybridState]:
+        # Until the manifold changes, a Newton step follows the solution as λ falls.
+        cycle, outcome, search = progress.state
+        state = HybridState(switching.next_cycle(cycle), outcome, _tree.zeros_like(search))
+        return progress._replace(phase=jnp.int32(SECOND_ORDER), state=state)
+
+
+def _inertial_steps(
+    problem: Problem,
+    form: AbstractSubproblem,
+    progress: Progress[HybridState],
+    last: Assessment,
+    budget: Count,
+) -> Progress[HybridState]:
+    cycle, outcome, search = progress.state
+    stop = switching.inertial_limits(cycle, progress.manifold.dimension, budget, problem)
+    run = form.solve(problem, last.at, progress, stop, cycle.is_ill_conditioned)
+    cycle = cycle._replace(inertial_steps=cycle.inertial_steps + run.steps)
+    return progress._replace(
+        manifold=run.manifold,
+        # A linear loss's first guess stays good, and cannot be worn down by rounding.
+        beta=progress.beta if isinstance(problem.loss, AbstractLinearLoss) else run.beta,
+        prox_tol=run.prox_tol,
+        steps=progress.steps + run.steps,
+        fault=first_of((run.has_diverged, Status.DIVERGED)),
+        state=HybridState(
+            cycle, outcome._replace(succeeded=run.is_settled), _tree.zeros_like(search)
+        ),
+    )
+
+
+def _newton_step(
+    problem: Problem,
+    form: AbstractSubproblem,
+    progress: Progress[HybridState],
+    last: Assessment,
+    is_wanted: Flag,
+) -> Progress[HybridState]:
+    (cycle, _, search), manifold = progress.state, progress.manifold
+    # Rounding only matters, and is only worth more products, on a small and difficult system.
+    is_wanted &= ~last.must_enlarge
+    is_cheap = is_wanted & (manifold.dimension <= tuning.CHEAP_DIMENSION)
+    care = newton.Care(
+        is_wanted=is_wanted,
+        refine=is_cheap & last.is_short & (cycle.full_steps > 0),
+        correct=is_cheap & (search is None) & switching.is_difficult(cycle, last.is_short),
+        max_cg_steps=tuning.MAX_CG_STEPS * cycle.backoff,
+    )
+    hessian = form.hessian(problem.loss, last.at)
+    moved, outcome, search = newton.step(problem, hessian, manifold, last, search, care)
+    # Where only a long step could see a better manifold, that step takes the place of Newton's.
+    moved = _tree.where(last.must_enlarge, last.stepped, moved)
+    outcome = outcome._replace(
+        succeeded=outcome.succeeded | last.must_enlarge,
+        hit_boundary=outcome.hit_boundary | last.must_enlarge,
+    )
+    cycle = cycle._replace(
+        newton_steps=cycle.newton_steps + 1,
+        full_steps=jnp.where(outcome.hit_boundary, 0, cycle.full_steps + 1),
+    )
+    search = _tree.where(outcome.hit_boundary, _tree.zeros_like(search), search)
+    accuracy = tuning.PROX_ACCURACY_AFTER_NEWTON * last.step_length
+    return progress._replace(
+        manifold=moved,
+        prox_tol=jnp.minimum(progress.prox_tol, accuracy),
+        steps=progress.steps + 1,
+        second_order_steps=progress.second_order_steps + 1,
+        state=HybridState(cycle, outcome, search),
+    )

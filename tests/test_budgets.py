@@ -1,0 +1,83 @@
+"""What a solve may cost in waits for the host, kernel launches and compiled code: all counts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import first_calls, host_waits
+from tests import oracles
+
+# The most waits, and the most operations that cannot be fused.
+ACCELERATOR = {
+    "l1": (100, 1500),
+    "group": (100, 2500),
+    "linf": (100, 3000),
+    "tv": (300, 4000),
+    "nuclear": (300, 11000),
+}
+
+
+@pytest.fixture(autouse=True)
+def as_users_run():
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def test_the_counter_follows_loops_branches_and_platforms():
+    def program(x):
+        x = jax.lax.while_loop(lambda x: x[0] < 3, lambda x: x + 1, x)
+        x = jax.lax.fori_loop(0, 5, lambda _, x: jnp.sort(x), x)
+        x = jax.lax.cond(x[0] > 0, jnp.cumsum, jnp.negative, x)
+        return jax.lax.platform_dependent(x, cpu=jnp.sum, default=lambda x: x @ x)
+
+    result, counts = host_waits.count(program, np.zeros(2, np.float32))
+    assert (result, counts.waits, counts.unfused) == (3**2 + 6**2, 4 + 1, 5 + 1 + 1)
+
+
+@pytest.mark.parametrize("kind", ACCELERATOR)
+@pytest.mark.slow_except("l1")
+def test_a_batch_on_an_accelerator(kind):
+    solve, A, ys, lams = host_waits.batch(kind)
+    solutions, counts = host_waits.count(solve, A, ys, lams)
+    for y, lam, x in zip(ys.astype(float), lams, np.asarray(solutions.x, float), strict=True):
+        assert oracles.relative_gap(kind, A.astype(float), y, lam, x) <= 1e-4
+    assert np.all(solutions.success)
+    assert counts.waits <= ACCELERATOR[kind][0] and counts.unfused <= ACCELERATOR[kind][1]
+
+
+@pytest.mark.slow
+def test_a_wide_lasso_on_an_accelerator():
+    solve, A, y, lam = host_waits.wide_lasso()
+    solution, counts = host_waits.count(solve, A, y, lam)
+    assert (
+        oracles.relative_gap("l1", A.astype(float), y, lam, np.asarray(solution.x, float)) <= 1e-4
+    )
+    assert counts.waits <= 100 and counts.unfused <= 1000
+
+
+def lowered(call):
+    return call.func.lower(*call.args)
+
+
+@pytest.mark.parametrize(
+    ("work", "operations"),
+    [
+        ("Lasso, 300×3000", 5000),
+        ("gradient of 256 Lassos, 64×256", 8000),
+        ("group, 52×120", 6000),
+        ("linf, 52×120", 5000),
+        ("tv, 52×120", 7000),
+        ("nuclear, 52×120", 8000),
+    ],
+)
+def test_size_of_the_program(work, operations):
+    program = lowered(first_calls.WORKS[work]()).as_text()
+    assert program.count(" = stablehlo.") <= operations
+
+
+@pytest.mark.slow
+def test_kernels_that_xla_compiles():
+    """Compiling takes about the same time for each fusion."""
+    program = lowered(first_calls.WORKS["Lasso, 300×3000"]()).compile().as_text()
+    assert program.count(" fusion(") <= 900
