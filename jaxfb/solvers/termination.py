@@ -280,7 +280,10 @@ def terminate(
         # The plain gap is the one that users can check, so it stands while it can still fall.
         is_final = stalled | (limits.is_default & report.is_stationary)
         now = tighter._replace(residual=jnp.where(is_final, tighter.residual, now.residual))
-        is_far, is_certified = distance**2 > tol, problem.has_gap | limits.is_default
+        # Among exact fits R chooses. If it is lost in the rounding of F(0), no step shows how far.
+        is_lost = now.objective <= refinement.ROUNDING * _tree.eps(tol) * problem.value_scale
+        is_far = (distance**2 > tol) | (is_lost & (now.penalty > now.at.value))
+        is_certified = problem.has_gap | limits.is_default
     else:
         if has_manifold(problem.regularizer):
             manifold, gradient = progress.manifold, now.at.gradient
