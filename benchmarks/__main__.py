@@ -18,12 +18,23 @@ SUITES = (
     "regression",
     "paper_problems",
     "sweeps",
+    "paths",
     "gradients",
     "processes",
     "deconvolution",
     "sparse_lasso",
 )
-PACKAGES = ("jax", "numpy", "scikit-learn", "celer", "skglm", "jaxopt", "cvxpy", "pyproximal")
+PACKAGES = (
+    "jax",
+    "numpy",
+    "scikit-learn",
+    "celer",
+    "skglm",
+    "jaxopt",
+    "cvxpy",
+    "pyproximal",
+    "spams-bin",
+)
 
 
 def environment():
@@ -68,6 +79,7 @@ def main():
             continue
         results = report.load()
         results["environment"], results["suites"][suite] = environment(), rows
+        results["older"].pop(suite, None)
         report.RESULTS.write_text(json.dumps(results, indent=1, ensure_ascii=False, default=float))
     if set(report.load()["suites"]) == set(SUITES) and not options.quick:
         report.write()

@@ -1,13 +1,17 @@
 """Times solvers side by side, each at the loosest tolerance that reaches the same accuracy."""
 
 import dataclasses
+import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-TARGET = 1e-8
+# The duality gap over F(0) that every solver must reach.
+TARGETS = {"float64": 1e-8, "float32": 1e-4}
+TARGET, THREADS = TARGETS["float64"], os.cpu_count()
 TOLERANCES = tuple(10.0 ** -np.arange(2, 17))
 TIMEOUT = 30.0
 # Both BLAS and XLA keep their threads spinning for a while, which would slow whoever ran next.
@@ -23,26 +27,34 @@ class Entrant:
     tolerances: Sequence[float | None] = (None,)
 
 
+class Timed(NamedTuple):
+    """What a `solve` returns if it has timed itself, in another process."""
+
+    seconds: float
+    result: np.ndarray
+
+
 def timed(function, *args):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = time.perf_counter()
         result = function(*args)
-        return time.perf_counter() - start, result
+        return result if isinstance(result, Timed) else (time.perf_counter() - start, result)
 
 
-def race(work, entrants, error, quick=False, budget=2.5):
-    """One row per entrant. `error(result)` is computed here, and must be at most `TARGET`.
+def race(work, entrants, error, quick=False, budget=2.5, target=TARGET):
+    """One row per entrant. `error(result)` is computed here, and must be at most `target`.
 
     Warm runs are interleaved: up to seven each, and fewer for those that take more than `budget`
     seconds in all. For the slowest, the calibrating run is the only one.
     """
-    rows = [_calibrate(work, entrant, error) for entrant in entrants]
+    rows = [_calibrate(work, entrant, error, target) for entrant in entrants]
     samples = [[] for _ in entrants]
     for _ in range(0 if quick else 7):
         for entrant, row, times in zip(entrants, rows, samples, strict=True):
             is_slow = row["seconds"] > budget and row["seconds"] != row["first"]
-            if row["reached"] and not is_slow and sum(times) < budget:
+            is_final = row["reached"] or len(entrant.tolerances) == 1
+            if is_final and not is_slow and sum(times) < budget:
                 time.sleep(_PAUSE)
                 times.append(timed(entrant.solve, row["tol"])[0])
     for row, times in zip(rows, samples, strict=True):
@@ -55,13 +67,13 @@ def spread(times):
     return {"seconds": median, "low": low, "high": high, "runs": len(times)}
 
 
-def _calibrate(work, entrant, error):
+def _calibrate(work, entrant, error, target):
     row, spent = {"work": work, "solver": entrant.name}, 0.0
     for tol in entrant.tolerances:
         seconds, result = timed(entrant.solve, tol)
         row.setdefault("first", seconds)
         found, spent = float(error(result)), spent + seconds
-        row |= {"tol": tol, "seconds": seconds, "error": found, "reached": found <= TARGET}
+        row |= {"tol": tol, "seconds": seconds, "error": found, "reached": found <= target}
         if row["reached"]:
             break
         if spent > TIMEOUT:

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 import jaxfb as fb
-from tests import oracles
+from benchmarks import batches
 from tests.problems import REGULARIZERS
 
 _UNFUSED = re.compile(
@@ -150,28 +150,10 @@ def count(function, *arguments):
 
 
 def batch(kind, size=192):
-    """A function that solves problems like the paper's in float32, and its arguments.
-
-    x has 120 entries. Each member has its own y, and a λ between 0.01 and 0.3 of its λ_max.
-    """
-    rng, shape = np.random.default_rng(0), (12, 10) if kind == "nuclear" else (120,)
-    spikes = rng.normal(size=(size, 120)) * (rng.random((size, 120)) < 8 / 120)
-    rows, signals = {
-        "l1": (52, spikes),
-        "tv": (52, spikes.cumsum(axis=1)),
-        "group": (52, rng.normal(size=(size, 120)) * (rng.random((size, 30)) < 0.1).repeat(4, 1)),
-        "linf": (116, rng.uniform(-1.1, 1.1, (size, 120)).clip(-1, 1)),
-        "nuclear": (100, rng.normal(size=(size, 12, 2)) @ rng.normal(size=(size, 2, 10))),
-    }[kind]
-    A = rng.normal(size=(rows, 120))
-    ys = signals.reshape(size, -1) @ A.T + 0.05 * rng.normal(size=(size, rows))
-    fractions = rng.permutation(np.geomspace(0.3, 0.01, size))
-    lams = fractions * [oracles.lambda_max(kind, A, y, shape) for y in ys]
-
-    def solve(A, y, lam):
-        return fb.solve(fb.LeastSquares(A, y, shape=shape), REGULARIZERS[kind](lam), throw=False)
-
-    return jax.vmap(solve, (None, 0, 0)), *(v.astype(np.float32) for v in (A, ys, lams))
+    """A function that solves problems like the paper's in float32, and its arguments."""
+    problems = batches.like_the_paper(kind, size).astype(np.float32)
+    solve = jax.vmap(lambda *own: fb.solve(*problems.problem(*own), throw=False), problems.axes)
+    return solve, *problems.data
 
 
 def wide_lasso():

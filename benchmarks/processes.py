@@ -13,10 +13,9 @@ import jax
 import numpy as np
 
 import jaxfb as fb
-from benchmarks import data
+from benchmarks import batches, data
 from benchmarks.harness import TARGET, spread, timed
 from tests import oracles
-from tests.problems import paper
 
 
 def peak_mebibytes():
@@ -64,18 +63,13 @@ def lasso(solver, shape, fraction, cache=None):
 
 
 def batch(size):
-    from benchmarks.sweeps import lambdas, sweep_of, worst_gap
+    from benchmarks.sweeps import sweep_of
 
-    A, y = paper("l1").A, paper("l1").y
-    lams = lambdas("l1", A, y, size)
-    before = peak_mebibytes()
-    results = sum(leaf.nbytes for leaf in jax.tree.leaves(sweep_of("l1", A, y, lams)))
+    problems = batches.lassos(size, 56, 144, 8, (0.3, 0.08))
+    call, before = sweep_of(problems), peak_mebibytes()
+    results = call().x.nbytes
     scratch = peak_mebibytes() - before - results / 2**20
-    row = _measure(
-        lambda: np.asarray(sweep_of("l1", A, y, lams).x),
-        functools.partial(worst_gap, "l1", A, y, lams),
-        repeats=7 if size < 10**5 else 3,
-    )
+    row = _measure(lambda: np.asarray(call().x), problems.worst_gap, 7 if size < 10**5 else 3)
     return row | {"scratch": scratch}
 
 

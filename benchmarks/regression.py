@@ -10,7 +10,7 @@ from sklearn import linear_model
 
 import jaxfb as fb
 from benchmarks import data
-from benchmarks.harness import TOLERANCES, Entrant, race
+from benchmarks.harness import TARGETS, TOLERANCES, Entrant, race
 from tests import oracles
 
 GROUP = 5
@@ -42,10 +42,10 @@ def lasso_entrants(A, y, lam):
 def lasso(name, A, y, fraction, quick):
     lam = fraction * np.abs(y @ A).max()
     gap = functools.partial(oracles.relative_gap, "l1", A, y, lam)
-    loss = fb.LeastSquares(A, y)
+    target, loss = TARGETS[A.dtype.name], fb.LeastSquares(A, y)
     on_device = ours(lambda: loss, lambda: fb.L1(lam), "jaxfb, A already on the device")
     entrants = [*lasso_entrants(A, y, lam), on_device]
-    return race(f"Lasso, {name}, {fraction} λ_max", entrants, gap, quick)
+    return race(f"Lasso, {name}, {fraction} λ_max", entrants, gap, quick, target=target)
 
 
 def logistic(name, A, y, fraction, quick):
@@ -61,8 +61,8 @@ def logistic(name, A, y, fraction, quick):
     def with_skglm(tol):
         return skglm.SparseLogisticRegression(lam / len(y), tol=tol, max_iter=500, **bare)
 
-    def with_liblinear(tol):
-        options = {"solver": "liblinear", "max_iter": 1000, "random_state": 0}
+    def with_scikit_learn(solver, tol):
+        options = {"solver": solver, "max_iter": 1000, "random_state": 0}
         penalty = oracles.logistic_penalty(lam, l1_ratio=1)
         return linear_model.LogisticRegression(**penalty, tol=tol, **options, **bare)
 
@@ -73,7 +73,10 @@ def logistic(name, A, y, fraction, quick):
         ours(lambda: fb.Logistic(A, y), lambda: fb.L1(lam)),
         fitted("skglm", with_skglm, A, y),
         Entrant("celer", with_celer, TOLERANCES),
-        fitted("liblinear", with_liblinear, A, y),
+        *(
+            fitted(f"scikit-learn {solver}", functools.partial(with_scikit_learn, solver), A, y)
+            for solver in ("liblinear", "newton-cd")
+        ),
     ]
     return race(f"logistic, {name}, {fraction} λ_max", entrants, gap, quick)
 
@@ -105,6 +108,7 @@ def run(quick):
     grouped = ("500×5000", *data.correlated(500, 5000, block=GROUP))
     cases = [
         (lasso, genes, 0.01),
+        (lasso, ("NCI60, float32", *(v.astype("float32") for v in data.nci60())), 0.01),
         (lasso, wide, 0.1),
         (lasso, wide, 0.01),
         (lasso, ("500×5000, ρ = 0.9", *data.correlated(500, 5000, rho=0.9, seed=1)), 0.01),

@@ -13,7 +13,7 @@ DOCS = HERE.parent / "docs"
 
 
 def load():
-    return json.loads(RESULTS.read_text()) if RESULTS.exists() else {"suites": {}}
+    return json.loads(RESULTS.read_text()) if RESULTS.exists() else {"suites": {}, "older": {}}
 
 
 def by_work(rows, keep=lambda work: True):
@@ -42,9 +42,13 @@ def table(header, lines):
 
 
 def speed_up(rows):
-    """The time of the fastest peer that reached the accuracy, over that of the first row."""
-    peers = [row for row in rows if row["reached"] and not row["solver"].startswith("jaxfb")]
-    return min(row["seconds"] for row in peers) / rows[0]["seconds"]
+    """The time of the fastest peer that reached the accuracy, over that of the first row.
+
+    SPAMS has no tolerance to tighten, so it counts even if it misses. If all peers miss, all count.
+    """
+    peers = [row for row in rows if not row["solver"].startswith("jaxfb")]
+    counted = [row for row in peers if row["reached"] or row["solver"] == "SPAMS"] or peers
+    return min(row["seconds"] for row in counted) / rows[0]["seconds"]
 
 
 def races(groups):
@@ -122,11 +126,17 @@ def chart(groups):
     figure.savefig(DOCS / "figures" / "performance.png", dpi=110, metadata={"Software": None})
 
 
+def older(suites):
+    """Names the suites whose results are still those of release 0.1.0."""
+    sentence = " These parts were measured with jaxfb 0.1.0 on Python 3.11 and JAX 0.10.2: {}."
+    return sentence.format("; ".join(suites.values())) if suites else ""
+
+
 def write():
     results = load()
     machine, suites = results["environment"], results["suites"]
     rows = [row for suite in suites.values() for row in suite]
-    side_by_side = ("regression", "paper_problems", "sweeps", "deconvolution", "sparse_lasso")
+    side_by_side = ("regression", "paper_problems", "sweeps", "paths", "sparse_lasso")
     raced = by_work(
         [row for name in side_by_side for row in suites[name]], lambda work: "methods" not in work
     )
@@ -139,7 +149,9 @@ def write():
     filled = page.format(
         **machine | {"blas": "; ".join(machine["blas"])},
         packages=", ".join(f"{name} {version}" for name, version in machine["versions"].items()),
+        older=older(results["older"]),
         races=races(raced),
+        deconvolution=races(by_work(suites["deconvolution"])),
         methods=methods(starting("methods")),
         gradients=gradients(starting("gradient")),
         first_calls=first_calls(starting("first call")),

@@ -1,134 +1,139 @@
-"""Sweeps over λ with one A, and a path, beside loops over the peers."""
+"""Batches of small problems, beside SPAMS, prox_tv, jaxopt and a jitted FISTA."""
 
 import functools
 
-import celer
 import jax
 import jax.numpy as jnp
 import jaxopt
 import numpy as np
-from sklearn import linear_model
+import spams
 
 import jaxfb as fb
-from benchmarks import data
-from benchmarks.harness import TOLERANCES, Entrant, race
+from benchmarks import batches, fista, outside
+from benchmarks.harness import TARGETS, THREADS, TOLERANCES, Entrant, Timed, race
 from benchmarks.paper_problems import NAMES
-from benchmarks.peers import general_peers
-from benchmarks.regression import group_entrants
-from tests import oracles
-from tests.problems import REGULARIZERS, paper
-
-_PROBLEMS = {
-    kind: lambda lam, loss, make=make: (loss, make(lam)) for kind, make in REGULARIZERS.items()
-}
 
 
-def worst_gap(kind, A, y, lams, xs):
-    return max(oracles.relative_gap(kind, A, y, *pair) for pair in zip(lams, xs, strict=True))
+def sweep_of(batch):
+    """A call of `sweep` that gives the solutions."""
+    if batch.A.ndim == 3:
+        return functools.partial(fb.sweep, lambda own, _: batch.problem(*own), batch.data)
+    return functools.partial(
+        fb.sweep, lambda own, A: batch.problem(A, *own), batch.data[1:], batch.A
+    )
 
 
-def sweep_of(kind, A, y, lams):
-    return fb.sweep(_PROBLEMS[kind], lams, fb.LeastSquares(A, y))
+def vmap_of_solve(batch):
+    return jax.vmap(lambda *own: fb.solve(*batch.problem(*own), throw=False).x, batch.axes)
 
 
-def lambdas(kind, A, y, size):
-    return np.geomspace(0.3, 0.01, size) * oracles.lambda_max(kind, A, y)
+def with_gradient(solve):
+    """The gradient in A and λ of a score of all the solutions, and those solutions."""
+
+    def score(A, ys, lams, *options):
+        xs = solve(A, ys, lams, *options)
+        return jnp.sum(xs**2), xs
+
+    run = jax.jit(jax.grad(score, (0, 2), has_aux=True))
+    return lambda *args: jax.device_get(run(*args))[1]
 
 
-@jax.jit
-def _vmap_of_solve(A, y, lams):
-    return jax.vmap(lambda lam: fb.solve(fb.LeastSquares(A, y), fb.L1(lam), throw=False).x)(lams)
+def spams_entrant(batch):
+    """SPAMS takes one λ, so each y is divided by its own. Its result stays sparse while timed."""
+
+    def code(A, ys, threads):
+        return spams.lasso(ys.T, D=np.asfortranarray(A), lambda1=1.0, numThreads=threads)
+
+    def solve(threads, _):
+        ys = batch.ys / batch.lams[:, None]
+        if batch.A.ndim == 2:
+            codes = [code(batch.A, ys, threads)]
+        else:
+            codes = [code(A, y[None], threads) for A, y in zip(batch.A, ys, strict=True)]
+        return lambda: np.vstack([c.toarray().T for c in codes]) * batch.lams[:, None]
+
+    threads = THREADS if batch.A.ndim == 2 else 1
+    return Entrant("SPAMS", functools.partial(solve, threads))
 
 
-@jax.jit
-def _vmap_of_jaxopt(A, y, lams, step, tol):
-    def solve(lam):
-        def fit(x):
+def sweep(work, batch, quick, inside_jit=False):
+    target, call = TARGETS[batch.ys.dtype.name], sweep_of(batch)
+    entrants = [Entrant("jaxfb", lambda _: np.asarray(call().x))]
+    if inside_jit:
+        solve, gradient = jax.jit(vmap_of_solve(batch)), with_gradient(vmap_of_solve(batch))
+        entrants += [
+            Entrant("jaxfb, vmap of solve", lambda _: np.asarray(solve(*batch.data))),
+            Entrant("jaxfb, and its gradient", lambda _: gradient(*batch.data)),
+        ]
+    if batch.kind == "l1":
+        entrants.append(spams_entrant(batch))
+    # On Lassos SPAMS is far ahead, so one row of FISTA is enough to show it.
+    if batch.kind != "l1" or inside_jit:
+        entrants += [fista.entrant(batch, target, restarts) for restarts in (False, True)]
+
+    def gap(result):
+        return batch.worst_gap(result() if callable(result) else result)
+
+    return race(f"{len(batch.ys)} {work}", entrants, gap, quick, target=target)
+
+
+def training_step(batch, quick):
+    step = float(1 / np.linalg.norm(batch.A, 2) ** 2)
+
+    def with_jaxopt(A, y, lam, tol):
+        def fit(x, A, y):
             return 0.5 * jnp.sum((A @ x - y) ** 2)
 
-        options = {"stepsize": lambda _: step, "maxiter": 10**4, "tol": tol}
+        options = {"stepsize": step, "maxiter": 10**4, "tol": tol}
         solver = jaxopt.ProximalGradient(fit, prox=jaxopt.prox.prox_lasso, **options)
-        return solver.run(jnp.zeros(A.shape[1]), lam).params
+        return solver.run(jnp.zeros(A.shape[1], A.dtype), lam, A, y).params
 
-    return jax.vmap(solve)(lams)
-
-
-def _lasso_peers(A, y, lams):
-    gram, correlations, step = A.T @ A, y @ A, 1 / np.linalg.norm(A, 2) ** 2
-
-    def loop(tol, **options):
-        options |= {"tol": tol, "max_iter": 10**5, "check_input": False, "copy_X": False}
-        fits = (linear_model.lasso_path(A, y, alphas=[lam / len(y)], **options) for lam in lams)
-        return [fit[1][:, 0] for fit in fits]
-
-    with_gram = functools.partial(loop, precompute=gram, Xy=correlations)
-    return [
-        Entrant("jaxfb, vmap of solve", lambda _: np.asarray(_vmap_of_solve(A, y, lams))),
-        Entrant("scikit-learn loop", functools.partial(loop, precompute=False), TOLERANCES[5:]),
-        Entrant("scikit-learn loop, one Gram matrix", with_gram, TOLERANCES[5:]),
-        Entrant(
-            "jaxopt, vmap",
-            lambda tol: np.asarray(_vmap_of_jaxopt(A, y, lams, step, tol)),
-            TOLERANCES[3:],
-        ),
-    ]
-
-
-def _group_peers(A, y, lams):
-    members = [group_entrants(A, y, lam, oracles.BLOCK)[1:] for lam in lams]
-    return [
-        Entrant(
-            f"{loop[0].name} loop",
-            lambda tol, loop=loop: [m.solve(tol) for m in loop],
-            TOLERANCES[5:],
-        )
-        for loop in zip(*members, strict=True)
-    ]
-
-
-def sweep(kind, size, quick):
-    A, y = np.asfortranarray(paper(kind).A), paper(kind).y
-    lams = lambdas(kind, A, y, size)
-    entrants = [Entrant("jaxfb", lambda _: np.asarray(sweep_of(kind, A, y, lams).x))]
-    entrants += {"l1": _lasso_peers, "group": _group_peers}.get(kind, lambda *_: [])(A, y, lams)
-    if kind != "l1":
-        # NumPy's FISTA is the fastest of these on each single problem, by a wide margin.
-        entrants += general_peers(kind, A, y, lams, (A.shape[1],))[:1]
-    gap = functools.partial(worst_gap, kind, A, y, lams)
-    return race(f"{size} problems, {NAMES[kind]}", entrants, gap, quick)
-
-
-def path(name, A, y, size, quick):
-    lams = np.geomspace(1, 0.01, size) * np.abs(y @ A).max()
-    alphas = lams / len(y)
-
-    def with_lars(_):
-        knots, _, xs = linear_model.lars_path(
-            A, y, alpha_min=alphas[-1], method="lasso", max_iter=10**5
-        )
-        place = np.interp(-alphas, -knots, np.arange(len(knots)))
-        before = np.minimum(place.astype(int), len(knots) - 2)
-        return (xs[:, before] * (before + 1 - place) + xs[:, before + 1] * (place - before)).T
-
-    def with_descent(tol):
-        return linear_model.lasso_path(A, y, alphas=alphas, tol=tol, max_iter=10**5)[1].T
-
-    def with_celer(tol):
-        return celer.celer_path(A, y, "lasso", alphas=alphas, tol=tol, max_iter=500)[1].T
-
+    ours = with_gradient(vmap_of_solve(batch))
+    theirs = with_gradient(jax.vmap(with_jaxopt, (*batch.axes, None)))
     entrants = [
-        Entrant("jaxfb", lambda _: np.asarray(fb.path(fb.LeastSquares(A, y), fb.L1(1.0), lams).x)),
-        Entrant("scikit-learn CD", with_descent, TOLERANCES[5:]),
-        Entrant("scikit-learn LARS", with_lars),
-        # celer cannot meet a tolerance of 1e-16, and spends a quarter of an hour on trying.
-        Entrant("celer", with_celer, TOLERANCES[5:-1]),
+        Entrant("jaxfb", lambda _: ours(*batch.data)),
+        Entrant("jaxopt", lambda tol: theirs(*batch.data, float(tol)), TOLERANCES[1:5]),
     ]
-    gap = functools.partial(worst_gap, "l1", A, y, lams)
-    return race(f"{size}-point path, {name}", entrants, gap, quick)
+    work = f"training step, {len(batch.ys)} photo patches, float32"
+    with jax.enable_x64(False):
+        return race(work, entrants, batch.worst_gap, quick, target=TARGETS["float32"])
+
+
+def denoising(size, length, quick):
+    rng = np.random.default_rng(0)
+    jumps = rng.normal(size=(size, length)) * (rng.random((size, length)) < 0.05)
+    signals = jumps.cumsum(axis=1) + 0.2 * rng.normal(size=(size, length))
+    batch = batches.Batch("tv", np.eye(length), signals, np.ones(size), (length,))
+    prox = jax.jit(jax.vmap(fb.TotalVariation(1.0).prox))
+    with outside.process(outside.prox_tv_of_rows, signals, 1.0, THREADS) as solve:
+        entrants = [
+            Entrant("jaxfb", lambda _: np.asarray(prox(signals))),
+            Entrant("prox_tv", lambda tol: Timed(*solve(tol))),
+        ]
+        return race(f"{size} TV proxes, length {length}", entrants, batch.worst_gap, quick)
 
 
 def run(quick):
     if quick:
-        return sweep("l1", 4, quick) + path("20×60", *data.correlated(20, 60, nonzeros=5), 5, quick)
-    rows = [row for kind in ("l1", "group", "linf", "tv") for row in sweep(kind, 1024, quick)]
-    return rows + path("NCI60", *data.nci60(), 100, quick)
+        return sweep("Lassos", batches.lassos(8, 10, 20, 2, (0.3, 0.1)), quick)
+    sparse, photo = batches.lassos(4096, 56, 144, 8, (0.3, 0.08)), batches.patches(2048)
+    own = batches.lassos(512, 56, 144, 8, (0.3, 0.08), shares_matrix=False)
+    works = {
+        "Lassos, 56×144, float32": sparse.astype("float32"),
+        "denser Lassos, 80×300": batches.lassos(1024, 80, 300, 30, (0.1, 0.01)),
+        "photo patches, 64×256": photo,
+        "photo patches, 64×256, float32": photo.astype("float32"),
+        "Lassos, 56×144, each with its own A": own,
+        **{
+            f"problems, {NAMES[kind]}": batches.like_the_paper(
+                kind, 256 if kind == "nuclear" else 512
+            )
+            for kind in ("group", "linf", "tv", "nuclear")
+        },
+    }
+    rows = sweep("Lassos, 56×144", sparse, quick, inside_jit=True)
+    for work, batch in works.items():
+        rows += sweep(work, batch, quick)
+        jax.clear_caches()
+    rows += training_step(batches.patches(256).astype("float32"), quick)
+    return rows + denoising(4096, 128, quick)

@@ -49,7 +49,7 @@ PROBLEMS = {
         fb.L1(0.8),
         times(0.8, "l1"),
         (2400,),
-        kernels=("dense", "top_k", "cholesky", "products", "semidefinite"),
+        kernels=("dense", "top_k", "cholesky", "products", "semidefinite", "subproblem"),
     ),
     "sparse": Problem(fb.L1(0.3), times(0.3, "l1"), (800,), density=0.2, kernels=("sparse",)),
     "group": Problem(fb.GroupL1(1.2, oracles.BLOCK), times(1.2, "group"), (800,)),

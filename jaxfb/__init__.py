@@ -4,8 +4,9 @@ from jaxfb import _moved
 from jaxfb._status import SolveError, Status
 from jaxfb.analysis.report import Analysis, analyze
 from jaxfb.api.certificates import duality_gap, lambda_max
+from jaxfb.api.homotopy import Path
 from jaxfb.api.inclusion import solve_inclusion
-from jaxfb.api.path import Path, path
+from jaxfb.api.path import path
 from jaxfb.api.solve import solve
 from jaxfb.api.sweep import sweep
 from jaxfb.api.trajectory import Trajectory, trajectory

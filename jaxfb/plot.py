@@ -10,7 +10,7 @@ from jaxfb._optional import needs_extra
 from jaxfb._types import ArrayLike, ScalarLike
 from jaxfb.analysis import formulas
 from jaxfb.analysis.identification import Observation
-from jaxfb.api.path import Path
+from jaxfb.api.homotopy import Path
 
 with needs_extra("plot", "`jaxfb.plot`"):
     from matplotlib import pyplot as plt

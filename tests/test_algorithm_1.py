@@ -117,10 +117,10 @@ def test_no_drift_after_convergence(solver):
 
 def test_solve_takes_the_steps_of_trajectory():
     problem = small("l1")
-    for solver in (fb.FISTA(restart=True), fb.Hybrid()):
-        xs = fb.trajectory(problem.loss(), problem.regularizer(), solver, 7).x
-        cut = problem.solve(solver, max_steps=7, throw=False)
-        assert cut.num_steps == 7
+    for solver, steps in (fb.FISTA(restart=True), 7), (fb.Hybrid(), 2):
+        xs = fb.trajectory(problem.loss(), problem.regularizer(), solver, steps).x
+        cut = problem.solve(solver, max_steps=steps, throw=False)
+        assert cut.num_steps == steps and not cut.success
         np.testing.assert_allclose(cut.x, xs[-1], atol=1e-14)
 
 

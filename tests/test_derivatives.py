@@ -202,12 +202,15 @@ def test_transformations_compose():
 
 @pytest.mark.slow
 def test_least_norm_without_restricted_injectivity_or_non_degeneracy():
-    jacobians = jax.jit(
-        lambda A, y: [f(lambda lam: lasso(A, y, lam).x)(1.0) for f in (jax.jacfwd, jax.jacrev)]
-    )
-    for slope in jacobians(np.array([[1.0, 1, 0], [0, 0, 0], [0, 0, 0]]), np.array([3.0, 0, 0])):
+    @jax.jit
+    def jacobians(A, y, x0):
+        return [f(lambda lam: lasso(A, y, lam, x0=x0).x)(1.0) for f in (jax.jacfwd, jax.jacrev)]
+
+    # The start picks, among many solutions, one that uses both equal columns.
+    twins, y, x0 = np.outer([1.0, 0, 0], [1, 1, 0]), np.array([3.0, 0, 0]), np.array([1.0, 1, 0])
+    for slope in jacobians(twins, y, x0):
         np.testing.assert_allclose(slope, [-0.5, -0.5, 0], atol=1e-12)
-    for slope in jacobians(np.eye(3), np.array([3.0, 1, 0])):
+    for slope in jacobians(np.eye(3), np.array([3.0, 1, 0]), 0 * x0):
         np.testing.assert_allclose(slope, [-1, 0, 0], atol=1e-12)
 
 

@@ -117,8 +117,8 @@ def test_divergent_parameters(dtype):
 
 @hybrid_and_fista
 def test_step_budget(solver):
-    solution = lasso(*P1, 1.0, solver, max_steps=2, throw=False)
-    assert solution.status == fb.Status.MAX_STEPS and solution.num_steps == 2
+    solution = lasso(*P1, 1.0, solver, max_steps=1, throw=False)
+    assert solution.status == fb.Status.MAX_STEPS and solution.num_steps == 1
     assert lasso(*P1, 1.0, solver, max_steps=0, throw=False).x.tolist() == [0, 0]
 
 

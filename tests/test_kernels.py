@@ -6,11 +6,14 @@ import jaxlib.version
 import numpy as np
 import pytest
 
+import jaxfb as fb
 from jaxfb._jax import in_one_piece, kernel, on_cpu
 from jaxfb.linalg import banded_qr, cholesky, top_k
+from jaxfb.linalg.cholesky import Submatrix
 from jaxfb.prox import union_find
 from jaxfb.prox.condat import condat
 from jaxfb.prox.flat_regions import flat_regions
+from jaxfb.solvers.hybrid import active_set
 
 
 @kernel
@@ -32,6 +35,11 @@ def entry_computation(function, *args):
     return program[program.index("\nENTRY ") :]
 
 
+def lasso_by_active_set(gram, gradient):
+    pieces = fb.L1(0.5).pieces(gradient)
+    return active_set.minimise(gram, gradient, 0 * gradient, pieces, 352, jnp.int32(9))
+
+
 LONG = 6000
 VALUES, LABELS, BANDS = np.ones(LONG), np.zeros(LONG, np.int32), np.ones((3, LONG))
 EDGES = np.ones((79, 80)), np.ones((80, 79))
@@ -39,12 +47,12 @@ KERNELS = {
     "partition": (top_k.flagged_first, VALUES > 0),
     "counting sort": (lambda scores: top_k.top_k(scores, 2000), VALUES),
     "Cholesky": (
-        cholesky.solve_definite,
+        lambda matrix, b, size: cholesky.solve_definite(Submatrix.leading(matrix, size), b),
         np.eye(256),
-        VALUES[:256],
         np.ones((1, 256)),
         np.int32(9),
     ),
+    "active set": (jax.vmap(lasso_by_active_set, (None, 0)), np.eye(600), np.ones((64, 600))),
     "banded QR": (banded_qr.factorise, BANDS, VALUES > 0),
     "banded solve": (banded_qr.solve, BANDS.T, VALUES),
     "components": (union_find.components, tuple(edges > 0 for edges in EDGES)),

@@ -16,6 +16,7 @@ CASES = {
     "R lost in the objective": ("logistic, group, 16x32, dense", "float32", 4),
     "a long last step on a curved manifold": ("squares, nuclear, 16x32, complex", "float32", 84),
     "a stall among exact fits": ("squares, elastic net, 16x32, dense", "float32", 79),
+    "a long step that overflows": ("squares, half-open box, 16x32, dense", "float32", 15),
     "a huge x and no gap": ("smooth, l1, 16x32, dense", "float64", 64),
 }
 MAY_FAIL = {"stall far from the minimiser", "a stall among exact fits", "a huge x and no gap"}

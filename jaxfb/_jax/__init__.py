@@ -23,14 +23,15 @@ from jaxfb._jax.control_flow import (
 from jaxfb._jax.errors import error_if
 from jaxfb._jax.filters import Packed, join_arrays, jvp, pack, split_arrays, stop_gradient
 from jaxfb._jax.jaxprs import Program, closure_convert, trace
-from jaxfb._jax.kernels import in_one_piece, kernel, one_by_one
+from jaxfb._jax.kernels import all_batched, in_one_piece, kernel, kernel_with_scratch, one_by_one
 from jaxfb._jax.platforms import cpu_is_default, on_cpu
-from jaxfb._jax.threads import cores, gather_chunks
+from jaxfb._jax.threads import cores, gather_chunks, on_threads
 
 __all__ = [
     "Packed",
     "Program",
     "ahead_of_time",
+    "all_batched",
     "batch_any",
     "batch_max",
     "batched_shapes",
@@ -47,8 +48,10 @@ __all__ = [
     "join_arrays",
     "jvp",
     "kernel",
+    "kernel_with_scratch",
     "materialise",
     "on_cpu",
+    "on_threads",
     "one_by_one",
     "pack",
     "repeat_up_to",

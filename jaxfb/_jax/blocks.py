@@ -27,14 +27,14 @@ class Block(NamedTuple):
     start: Count | int
     size: int
 
-    def of(self, array: Array, axis: int = 0) -> Array:
+    def of(self, array: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(
-            array, self.start, self.size, axis, allow_negative_indices=False
+            array, self.start, self.size, allow_negative_indices=False
         )
 
-    def into(self, array: Array, rows: Array, axis: int = 0) -> Array:
+    def into(self, array: Array, rows: Array) -> Array:
         return jax.lax.dynamic_update_slice_in_dim(
-            array, rows, self.start, axis, allow_negative_indices=False
+            array, rows, self.start, 0, allow_negative_indices=False
         )
 
 
@@ -49,19 +49,23 @@ def for_blocks(count: Count | int, size: int, update: Callable[[Block, T], T], s
     return jax.lax.while_loop(lambda carried: carried[0] < end, step, (jnp.int32(0), state))[1]
 
 
-def map_blocks(
-    rows: Callable[[Block], PyTree], count: Count, capacity: int, size: int = BLOCK
-) -> PyTree:
+def map_blocks(rows: Callable[[Block], PyTree], count: Count, capacity: int) -> PyTree:
     """`rows(block)` for all blocks, one below the other."""
     whole = jax.jit(lambda: rows(Block(0, capacity)))
-    if capacity <= 2 * size:
+    if capacity <= 2 * BLOCK:
         return whole()
+    return on_cpu(lambda: stack_blocks(rows, count, capacity, BLOCK), whole)
+
+
+def stack_blocks(
+    rows: Callable[[Block], PyTree], count: Count | int, capacity: int, size: int
+) -> PyTree:
+    """A CPU's form of `map_blocks`, for blocks of the given `size`."""
+    rows_from = jax.jit(lambda start: rows(Block(start, size)))
 
     def fill(block: Block, arrays: PyTree) -> PyTree:
-        return jax.tree.map(block.into, arrays, rows(block))
+        return jax.tree.map(block.into, arrays, rows_from(block.start))
 
-    def in_blocks() -> PyTree:
-        blank = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), whole.eval_shape())
-        return for_blocks(count, size, fill, blank)
-
-    return on_cpu(in_blocks, whole)
+    shapes = rows_from.eval_shape(jnp.int32(0))
+    blank = jax.tree.map(lambda v: jnp.zeros((capacity, *v.shape[1:]), v.dtype), shapes)
+    return for_blocks(count, size, fill, blank)

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jaxlib.version
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
@@ -32,9 +33,34 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     @call.def_vmap
     def _(_size: int, batched: PyTree, *args: PyTree) -> tuple[T, PyTree]:
-        return _all_batched(kernel(functools.partial(_map, function, batched))(*args))
+        return all_batched(kernel(functools.partial(_map, function, batched))(*args))
 
     return functools.wraps(function)(lambda *args: call(*args))
+
+
+def kernel_with_scratch(
+    function: Callable[..., tuple[Array, T]], scratch: jax.ShapeDtypeStruct
+) -> Callable[..., T]:
+    """`kernel` of a `function` that takes a scratch array first, and gives it back first.
+
+    XLA clears every new array, which can take longer than the work. So under `vmap` each member
+    gets the array as the last one left it.
+    """
+
+    @custom_vmap
+    def call(*args: PyTree) -> T:
+        return kernel(lambda *a: function(jnp.zeros(scratch.shape, scratch.dtype), *a)[1])(*args)
+
+    @_jit_by_flags
+    def of_batch(batched: PyTree, *args: PyTree) -> T:
+        def in_turn(array: Array, *args: PyTree) -> tuple[Array, T]:
+            own, shared = eqx.partition(args, batched)
+            return jax.lax.scan(lambda a, own: function(a, *eqx.combine(own, shared)), array, own)
+
+        return kernel_with_scratch(in_turn, scratch)(*args)
+
+    call.def_vmap(lambda _size, batched, *args: all_batched(of_batch(tuple(batched), *args)))
+    return call
 
 
 def one_by_one(function: Callable[..., T], *args: PyTree) -> T:
@@ -47,7 +73,7 @@ def one_by_one(function: Callable[..., T], *args: PyTree) -> T:
         together = jax.vmap(traced_once, jax.tree.map(lambda b: 0 if b else None, batched))
         return on_cpu(functools.partial(_map, traced_once, batched), together, arguments)
 
-    call.def_vmap(lambda _size, batched, *args: _all_batched(of_batch(tuple(batched), *args)))
+    call.def_vmap(lambda _size, batched, *args: all_batched(of_batch(tuple(batched), *args)))
     return call(pack(args))
 
 
@@ -68,7 +94,8 @@ def _jit_by_flags(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def _all_batched(result: T) -> tuple[T, PyTree]:
+def all_batched(result: T) -> tuple[T, PyTree]:
+    """What a `custom_vmap` rule returns if every leaf of `result` has an axis of members."""
     return result, jax.tree.map(lambda _: True, result)
 
 

@@ -5,8 +5,9 @@ that are launched from different threads run side by side.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -14,12 +15,28 @@ from jaxtyping import Int, PyTree
 
 from jaxfb._jax.buffers import aligned_empty
 
+T = TypeVar("T")
+U = TypeVar("U")
+
 
 def cores() -> int:
     """How many this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def on_threads(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
+    """`map`, on so many threads."""
+    # A thread does not inherit this setting from a `with` block around the call.
+    x64 = bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+    def call(item: T) -> U:
+        with jax.enable_x64(x64):
+            return function(item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(call, items)
 
 
 def gather_chunks(
@@ -30,24 +47,21 @@ def gather_chunks(
     workers: int,
     watch: Callable[[int], None],
 ) -> PyTree:
-    """The rows of `run(indices)` for every chunk of indices, each at its index.
+    """The rows of `run(indices)` for every chunk of rising indices, each at its index.
 
     Indices from `size` on are padding. `like` has the shapes of one result, and `watch` is told
     how many rows each chunk adds.
     """
     results = jax.tree.map(lambda v: aligned_empty((size, *v.shape[1:]), v.dtype), like)
-    # A thread does not inherit this setting from a `with` block around the call.
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def fill(indices: np.ndarray) -> int:
-        real = indices < size
-        with jax.enable_x64(bool(x64)):
-            found = jax.tree.leaves(run(indices))
+        # The padding comes last.
+        real = indices[indices < size]
+        found = jax.tree.leaves(run(indices))
         for result, rows in zip(jax.tree.leaves(results), found, strict=True):
-            result[indices[real]] = np.asarray(rows)[real]
-        return int(real.sum())
+            result[real] = np.asarray(rows)[: len(real)]
+        return len(real)
 
-    with ThreadPoolExecutor(workers) as pool:
-        for count in pool.map(fill, chunks):
-            watch(count)
+    for count in on_threads(fill, chunks, workers):
+        watch(count)
     return jax.device_put(results)

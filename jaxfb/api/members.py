@@ -13,7 +13,7 @@ from jaxfb.derivatives.implicit import differentiable
 from jaxfb.solvers import batch, driver
 from jaxfb.solvers.driver import Task
 from jaxfb.solvers.hybrid import Hybrid
-from jaxfb.solvers.solution import Solution
+from jaxfb.solvers.solution import Solution, without_point
 
 _MAX_HELD_BYTES = 2**28
 
@@ -65,10 +65,12 @@ def room(family: Family, params: PyTree) -> int:
 
 
 def solve_chunk(family: Family, params: PyTree, is_real: Bool[Array, " chunk"]) -> Solution:
+    """The members' solutions, `without_point`."""
+
     def solve_member(param: PyTree, is_real: Array) -> Solution:
         task = family.task(param)
         # A negative budget is refused before the first step, so padding takes no time.
         limits = task.limits._replace(max_steps=jnp.where(is_real, task.limits.max_steps, -1))
-        return differentiable(task._replace(limits=limits), run=batch.run)[0]
+        return without_point(differentiable(task._replace(limits=limits), run=batch.run)[0])
 
     return jax.vmap(solve_member)(params, is_real)

@@ -15,7 +15,7 @@ from jaxfb._functions import user_function
 from jaxfb._types import IntegerLike, ScalarLike
 from jaxfb.api.arguments import check_options, check_type
 from jaxfb.api.members import Family, room, shared_preparation, solve_chunk
-from jaxfb.solvers.solution import Solution
+from jaxfb.solvers.solution import Solution, with_point
 
 _MIN_CHUNK, _MAX_CHUNK = 8, 1024
 _NEIGHBOURS = 64
@@ -73,11 +73,11 @@ def sweep(
     args = jax.tree.map(_as_data, args, is_leaf=_inputs.is_number_list)
     family = Family(user_function("problem", problem, "param", "args"), args, options)
     if mesh is None and _jax.is_eager() and _jax.cpu_is_default():
-        return _on_threads(family, params, size, chunk_size, bool(progress))
+        return with_point(_on_threads(family, params, size, chunk_size, bool(progress)))
     padded = _similar_size(size)
     params = jax.tree.map(lambda leaf: _pad(leaf, padded), params)
     solutions = _in_one_program(family, params, np.int32(size), chunk_size, mesh, bool(progress))
-    return solutions if padded == size else _first(solutions, size)
+    return with_point(solutions if padded == size else _first(solutions, size))
 
 
 def _on_threads(

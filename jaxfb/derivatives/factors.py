@@ -15,7 +15,9 @@ from jaxfb._types import LinearMap
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.manifolds.base import AbstractManifold
-from jaxfb.solvers import refinement
+from jaxfb.operators.hessians import AbstractFeatureHessian, GramHessian
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers import features, refinement, tuning
 from jaxfb.solvers.problem import evaluate
 
 
@@ -50,6 +52,21 @@ def hessian_factors(loss: AbstractLoss, x: PyTree) -> HessianFactors:
         lambda u: loss.weigh(u if curvature is None else curvature * u),
         functools.partial(gradient_of, loss),
     )
+
+
+def small_gram(
+    loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree
+) -> GramHessian | None:
+    """∇²F multiplied out, if that is cheap, serves every x of a batch, and suits R."""
+    if not (isinstance(loss, AbstractLinearLoss) and loss.is_quadratic):
+        return None
+    hessian = loss.hessian_with(None)
+    is_dense = isinstance(hessian, AbstractFeatureHessian) and hessian.is_dense
+    is_small = max(loss.data.y.size, _tree.size(x)) <= tuning.MAX_WHOLE
+    if not (is_dense and is_small and features.has_pieces(regularizer, x)):
+        return None
+    assert isinstance(hessian, AbstractFeatureHessian)
+    return hessian.multiplied_out()
 
 
 def without_rounding(loss: AbstractLoss, manifold: AbstractManifold, theta: PyTree) -> PyTree:

@@ -105,7 +105,9 @@ def _solve(
             assert has_manifold(regularizer)
             x, theta = unknowns
             hessian, gradient = loss.hessian_at(loss.predictor(x)), factors.gradient_of(loss, theta)
-            system = TangentSystem(hessian, manifold, gradient)
+            system = TangentSystem(
+                hessian, manifold, gradient, gram=factors.small_gram(loss, regularizer, x)
+            )
             at = Linearisation(system, factors.hessian_factors(loss, x), regularizer, gamma)
             found = on_manifold(at, _tree.from_real(unknowns, v))
             return _tree.where(sound, _tree.to_real(found), 0.0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator, check_cv
 
+from jaxfb import _jax
 from jaxfb._types import ArrayLike, Untyped
 from jaxfb.api.path import path
 from jaxfb.estimators.base import Data
@@ -25,7 +26,8 @@ class LassoCV(AbstractLasso):
         eps: The ratio of the grid's smallest α to its largest, which is the least to give w = 0.
         alphas: The length of that geometric grid, or a grid of one's own.
         cv: A number of folds (5 by default), a splitter, or pairs of training and test indices.
-        verbose: Accepted and ignored, as is `n_jobs`. The other parameters are those of `Lasso`.
+        n_jobs: How many folds to fit at once, on threads, or −1 for one on each core.
+        verbose: Accepted and ignored. The other parameters are those of `Lasso`.
 
     Attributes:
         alpha_: The α chosen. The attributes of `Lasso` describe its fit to all the data.
@@ -56,11 +58,18 @@ class LassoCV(AbstractLasso):
         design = self._design(data)
         self.alphas_ = self._grid(design, data.y[:, 0], self.alphas, self.eps)
         splitter: Untyped = check_cv(self.cv)  # pyright: ignore[reportArgumentType]
-        folds = splitter.split(data.X, data.y[:, 0])
-        errors = np.stack([self._errors(data, train, test) for train, test in folds], axis=1)
+        first, *others = splitter.split(data.X, data.y[:, 0])
+        # The first fold goes alone, so that the program is compiled only once.
+        found, workers = [self._errors(data, *first)], self._workers()
+        found += _jax.on_threads(lambda fold: self._errors(data, *fold), others, workers)
+        errors = np.stack(found, axis=1)
         self.mse_path_ = np.squeeze(errors)
         self.alpha_ = self.alphas_[errors.mean(axis=1).argmin()]
         return design, L1(self.alpha_, positive=self.positive)
+
+    def _workers(self) -> int:
+        count = int(self.n_jobs or 1)
+        return count if count > 0 else max(_jax.cores() + 1 + count, 1)
 
     def _errors(self, data: Data, train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The mean squared error on the `test` rows, for each α."""

@@ -15,7 +15,7 @@ from jaxfb import _jax, _tree
 from jaxfb._jax.entries import read
 from jaxfb._types import Count, Flag, LinearMap, Scalar
 from jaxfb.linalg import lapack
-from jaxfb.linalg.cholesky import solve_definite
+from jaxfb.linalg.cholesky import Submatrix, solve_definite
 from jaxfb.linalg.conjugate_gradient import conjugate_gradient
 
 Matrix = Float[Array, "n n"]
@@ -24,7 +24,7 @@ Vector = Float[Array, " n"]
 Rescale: TypeAlias = Callable[[PyTree, float], PyTree]
 
 # The first damping in units of eps, and its growth each time that the factorisation fails.
-_DAMPING, _DAMPING_GROWTH = 4, 100
+DAMPING, _DAMPING_GROWTH = 4, 100
 # How far a condition number must stay below 1/(size · eps) for a matrix to count as regular.
 _SAFETY, _MIN_SIZE = 64, 32
 # Eigenvalues cost the cube of the size with its padding, so sizes come in buckets of this ratio.
@@ -33,10 +33,11 @@ _BUCKET_RATIO, _MIN_BUCKET = 4, 64
 
 class AbstractLinearSolver(eqx.Module):
     @abc.abstractmethod
-    def factorised(self, matrix: Matrix, apply: LinearMap, b: Vector, size: Count) -> Vector:
-        """Solves with the leading `size` rows and columns of `matrix`, and ignores the rest.
+    def factorised(self, matrix: Submatrix, apply: LinearMap, b: Vector) -> Vector:
+        """Solves with `matrix`.
 
-        `apply` multiplies by it through its factors, which does not square their condition number.
+        The pytree `apply` multiplies by it through its factors, which does not square their
+        condition number.
         """
 
     @abc.abstractmethod
@@ -60,15 +61,14 @@ class Damped(AbstractLinearSolver):
     rtol: Scalar
     max_steps: Count
 
-    def factorised(self, matrix: Matrix, apply: LinearMap, b: Vector, size: Count) -> Vector:
-        diagonal = positive(jnp.where(_leading(size, b), jnp.diagonal(matrix), 0))
-
-        first = _DAMPING * _tree.eps(b)
+    def factorised(self, matrix: Submatrix, apply: LinearMap, b: Vector) -> Vector:
+        diagonal = positive(matrix.diagonal())
+        first = DAMPING * _tree.eps(b)
         count = math.ceil(-math.log(first, _DAMPING_GROWTH))
         dampings = _tree.as_real(first * float(_DAMPING_GROWTH) ** np.arange(count), b)
 
         def solve(damping: Scalar) -> Vector:
-            return solve_definite(matrix, damping * diagonal, b[None], size)[0]
+            return solve_definite(matrix.shifted(damping * diagonal), b[None])[0]
 
         def in_turn() -> Vector:
             return jax.lax.while_loop(
@@ -99,35 +99,23 @@ class LeastNorm(AbstractLinearSolver):
 
     is_gram: bool = eqx.field(static=True)
 
-    def factorised(self, matrix: Matrix, apply: LinearMap, b: Vector, size: Count) -> Vector:
+    def factorised(self, matrix: Submatrix, apply: LinearMap, b: Vector) -> Vector:
         # A zero column is an exact null direction, which an eigenvector would only approximate.
-        is_live = _leading(size, b) & ~(jnp.diagonal(matrix) <= 0)
-        diagonal = positive(jnp.where(is_live, jnp.diagonal(matrix), 0))
+        diagonal = matrix.diagonal()
+        is_live, diagonal = ~(diagonal <= 0), positive(diagonal)
         b, roots = jnp.where(is_live, b, 0), jnp.sqrt(diagonal)
         # One step of inverse iteration reveals a null direction, which the pivots may not.
         probe = jnp.where(is_live, _tree.random_like(b), 0)
         x, inverse_probe = solve_definite(
-            matrix, jnp.where(is_live, 0, diagonal), jnp.stack([b, roots * probe]), size
+            matrix.shifted(jnp.where(is_live, 0, diagonal)), jnp.stack([b, roots * probe])
         )
-        rounding = _SAFETY * _tree.eps(b) * _tree.as_real(jnp.maximum(size, _MIN_SIZE), b)
-        is_regular = jnp.sum((rounding * roots * inverse_probe) ** 2 - probe**2) <= 0
+        rounding = _SAFETY * _tree.eps(b) * _tree.as_real(jnp.maximum(matrix.size, _MIN_SIZE), b)
+        is_singular = ~(jnp.sum((rounding * roots * inverse_probe) ** 2 - probe**2) <= 0)
 
-        def by_eigenvalues(n: int) -> Vector:
-            live, scale = is_live[:n], 1 / roots[:n]
+        def least_norm(x: Vector) -> Vector:
+            return _jax.one_by_one(_by_eigenvalues, self.is_gram, matrix, apply, b, x, is_singular)
 
-            def balanced(v: Vector) -> Vector:
-                product = apply(jnp.pad(jnp.where(live, scale * v, 0), (0, len(b) - n)))
-                return jnp.where(live, scale * product[:n], v)
-
-            part = scale[:, None] * matrix[:n, :n] * scale[None, :]
-            part = jnp.where(live[:, None] & live[None, :], part, jnp.eye(n, dtype=b.dtype))
-            found = _pseudo_solve(part, balanced, scale, b[:n], self.is_gram)
-            return jnp.pad(jnp.where(live, found, 0), (0, len(b) - n))
-
-        sizes = [len(b)]
-        while sizes[0] >= _BUCKET_RATIO * _MIN_BUCKET:
-            sizes.insert(0, sizes[0] // _BUCKET_RATIO)
-        return _jax.when(~is_regular, lambda _: _jax.smallest_fit(size, sizes, by_eigenvalues), x)
+        return _jax.when(is_singular, least_norm, x)
 
     def matrix_free(
         self, apply: LinearMap, b: PyTree, dimension: Count, rescale: Rescale
@@ -156,8 +144,28 @@ def positive(diagonal: Array) -> Array:
     return jnp.where(diagonal > 0, diagonal, _tree.unit(diagonal))
 
 
-def _leading(size: Count, like: Vector) -> Array:
-    return jnp.arange(len(like), dtype=jnp.int32) < size
+def _by_eigenvalues(
+    is_gram: bool, matrix: Submatrix, apply: LinearMap, b: Vector, x: Vector, is_needed: Flag
+) -> Vector:
+    """The least-norm solution if it `is_needed`, and otherwise `x`."""
+
+    def solve_with(n: int) -> Vector:
+        diagonal = matrix.diagonal()[:n]
+        live, scale = ~(diagonal <= 0), jax.lax.rsqrt(positive(diagonal))
+
+        def balanced(v: Vector) -> Vector:
+            product = apply(jnp.pad(jnp.where(live, scale * v, 0), (0, len(b) - n)))
+            return jnp.where(live, scale * product[:n], v)
+
+        part = scale[:, None] * matrix.dense(n) * scale[None, :]
+        part = jnp.where(live[:, None] & live[None, :], part, jnp.eye(n, dtype=b.dtype))
+        found = _pseudo_solve(part, balanced, scale, b[:n], is_gram)
+        return jnp.pad(jnp.where(live, found, 0), (0, len(b) - n))
+
+    sizes = [len(b)]
+    while sizes[0] >= _BUCKET_RATIO * _MIN_BUCKET:
+        sizes.insert(0, sizes[0] // _BUCKET_RATIO)
+    return _jax.when(is_needed, lambda _: _jax.smallest_fit(matrix.size, sizes, solve_with), x)
 
 
 def _pseudo_solve(

@@ -11,8 +11,6 @@ from jaxfb._jax.entries import read, repeat, write
 # The leading bits of a float32 name its bucket: its exponent, and eight digits.
 _DROPPED_BITS, _BUCKETS = 15, 2**12
 _TOP_BITS = int(np.float32(4).view(np.int32))
-# XLA's own `top_k` is as quick up to this many.
-_MAX_UNCOUNTED = 1024
 
 
 def top_k(scores: Float[Array, " n"], size: int) -> Int32[Array, " size"]:
@@ -22,8 +20,6 @@ def top_k(scores: Float[Array, " n"], size: int) -> Int32[Array, " size"]:
     """
     # XLA's top_k is ten times faster in single precision.
     scores = scores.astype(jnp.float32)
-    if size <= _MAX_UNCOUNTED:
-        return lax.top_k(scores, size)[1]
     return on_cpu(lambda s: _counting_sort(s)[:size], lambda s: lax.top_k(s, size)[1], scores)
 
 

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,7 +39,11 @@ class AbstractHessian(eqx.Module):
         """
 
 
-Rounded = tuple[AbstractHessian, Float[Array, "..."] | None]
+class Rounded(NamedTuple):
+    """A Hessian H = dKd: K in single precision and its `scales` d, or H itself and no scales."""
+
+    hessian: AbstractHessian
+    scales: Float[Array, "..."] | None
 
 
 class AbstractFeatureHessian(AbstractHessian):
@@ -152,7 +157,7 @@ class GramHessian(AbstractFeatureHessian):
         scales = jnp.sqrt(self.diagonal())
         inverse = jnp.where(scales > 0, 1 / scales, 0)
         gram = _tree.scale(inverse[:, None], _tree.scale(inverse[None, :], self.gram))
-        return GramHessian(_tree.single(gram), self.rank_bound, self.count), scales
+        return Rounded(GramHessian(_tree.single(gram), self.rank_bound, self.count), scales)
 
     @property
     def max_rank(self) -> int:
@@ -174,6 +179,9 @@ class GramHessian(AbstractFeatureHessian):
     def matrix(self) -> Inexact[Array, "n n"]:
         return self.gram
 
+    def multiplied_out(self) -> "GramHessian":
+        return self
+
 
 def along_rows(values: Shaped[Array, " n"], x: Array) -> Shaped[Array, "n ..."]:
     """One value per row, shaped to broadcast against `x`."""
@@ -192,4 +200,5 @@ def _round_factors(hessian: OperatorHessian | ColumnHessian) -> Rounded | None:
         return None
     operator, scales = hessian.operator.rounded(by_column=isinstance(hessian, ColumnHessian))
     weights, heaviest = (None, 1) if hessian.weights is None else _tree.rounded(hessian.weights)
-    return dataclasses.replace(hessian, operator=operator, weights=weights), heaviest**0.5 * scales
+    single = dataclasses.replace(hessian, operator=operator, weights=weights)
+    return Rounded(single, heaviest**0.5 * scales)

@@ -7,11 +7,12 @@
 | `AbstractConjugable` | a duality gap |
 | `AbstractThresholding` | `lambda_max`, a default grid for `path` |
 | `AbstractBlockSeparable` | working sets, a step for each column of A |
+| `AbstractPiecewiseQuadratic` | an active-set method for least squares on a CPU |
 """
 
 import abc
 from collections.abc import Callable
-from typing import Generic, Self, TypeGuard, TypeVar
+from typing import Generic, NamedTuple, Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -180,6 +181,23 @@ class AbstractBlockSeparable(AbstractPartlySmooth[M]):
     @abc.abstractmethod
     def block_max(self, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
         """For each entry, the largest of the `values` in its block."""
+
+
+class Pieces(NamedTuple):
+    """R(x) = Σ weightᵢ|xᵢ| + (ridgeᵢ/2)xᵢ² for lower ≤ x ≤ upper. Each is a scalar or a vector."""
+
+    weight: Float[Array, "..."]
+    ridge: Float[Array, "..."]
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+
+
+class AbstractPiecewiseQuadratic(AbstractPartlySmooth[M]):
+    """A sum of terms on single entries, each quadratic between its bounds but for a kink at 0."""
+
+    @abc.abstractmethod
+    def pieces(self, x: Float[Array, " n"]) -> Pieces:
+        """R's numbers for a real vector like `x`, in its precision."""
 
 
 def declares(regularizer: AbstractRegularizer, capability: type[T]) -> TypeGuard[T]:

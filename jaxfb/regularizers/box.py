@@ -5,19 +5,20 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.box_face import BoxFace
 from jaxfb.regularizers._entries import keeping, require_real
+from jaxfb.regularizers.base import AbstractPiecewiseQuadratic, Pieces
 from jaxfb.regularizers.constraint import AbstractConstraint
 
 _LOWER: _inputs.Requirement = ("a number or −inf", lambda v: v < np.inf)
 _UPPER: _inputs.Requirement = ("a number or +inf", lambda v: v > -np.inf)
 
 
-class Box(AbstractConstraint[BoxFace]):
+class Box(AbstractConstraint[BoxFace], AbstractPiecewiseQuadratic[BoxFace]):
     """The constraint lowerᵢ ≤ xᵢ ≤ upperᵢ. x is any real pytree.
 
     Args:
@@ -72,6 +73,9 @@ class Box(AbstractConstraint[BoxFace]):
         flat, (lower, upper) = _tree.flatten(v), self._bounds(v)
         corner = jnp.where(flat < 0, lower, upper)
         return jnp.sum(flat * jnp.where(jnp.isinf(corner), 0, corner))
+
+    def pieces(self, x: Float[Array, " n"]) -> Pieces:
+        return Pieces(_tree.as_real(0, x), _tree.as_real(0, x), *self._bounds(x))
 
     def _bounds(self, x: PyTree) -> tuple[Array, Array]:
         require_real(self, x)

@@ -13,11 +13,21 @@ from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.support import Support, reciprocal
 from jaxfb.regularizers import _weights
 from jaxfb.regularizers._entries import on_features, unweighted
-from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractThresholding, ratio
+from jaxfb.regularizers.base import (
+    AbstractBlockSeparable,
+    AbstractPiecewiseQuadratic,
+    AbstractThresholding,
+    Pieces,
+    ratio,
+)
 from jaxfb.regularizers.l1 import L1
 
 
-class ElasticNet(AbstractThresholding[Support], AbstractBlockSeparable[Support]):
+class ElasticNet(
+    AbstractThresholding[Support],
+    AbstractBlockSeparable[Support],
+    AbstractPiecewiseQuadratic[Support],
+):
     """R(x) = Σ l1ᵢ|xᵢ| + (l2ᵢ/2)|xᵢ|², which is sparse and keeps correlated entries together.
 
     x is any pytree, real or complex.
@@ -104,6 +114,9 @@ class ElasticNet(AbstractThresholding[Support], AbstractBlockSeparable[Support])
 
     def block_max(self, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
         return values
+
+    def pieces(self, x: Float[Array, " n"]) -> Pieces:
+        return self._lasso.pieces(x)._replace(ridge=self._weights(x)[1])
 
     @property
     def _lasso(self) -> L1:

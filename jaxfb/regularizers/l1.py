@@ -13,10 +13,18 @@ from jaxfb.manifolds.support import Support
 from jaxfb.prox.partition import Blocks
 from jaxfb.regularizers import _weights
 from jaxfb.regularizers._entries import on_features, unweighted
-from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractGauge, ratio
+from jaxfb.regularizers.base import (
+    AbstractBlockSeparable,
+    AbstractGauge,
+    AbstractPiecewiseQuadratic,
+    Pieces,
+    ratio,
+)
 
 
-class L1(AbstractGauge[Support], AbstractBlockSeparable[Support]):
+class L1(
+    AbstractGauge[Support], AbstractBlockSeparable[Support], AbstractPiecewiseQuadratic[Support]
+):
     """R(x) = Σ λᵢ|xᵢ|, which favours sparse x. x is any pytree, real or complex.
 
     Args:
@@ -82,6 +90,12 @@ class L1(AbstractGauge[Support], AbstractBlockSeparable[Support]):
 
     def block_max(self, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
         return values
+
+    def pieces(self, x: Float[Array, " n"]) -> Pieces:
+        ridge, lower, upper = (
+            _tree.as_real(v, x) for v in (0, 0 if self.positive else -jnp.inf, jnp.inf)
+        )
+        return Pieces(self._weights(x), ridge, lower, upper)
 
     def _weights(self, x: PyTree) -> Float[Array, "*n"]:
         if self.positive and _tree.is_complex(x):

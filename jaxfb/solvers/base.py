@@ -114,6 +114,10 @@ class AbstractSolver(eqx.Module, Generic[Prepared, State]):
     ) -> tuple[Progress[State], Report]:
         """Chooses what the next `advance` does, given how the last one went."""
 
+    def is_direct(self, prepared: Prepared) -> bool:
+        """Whether, on a CPU, the first outer iteration usually ends at the solution."""
+        return False
+
     def continued(self, progress: Progress[State]) -> Progress[State]:
         """The state from which to go on, once one problem of a continuation has been solved."""
         return progress

@@ -5,6 +5,7 @@ iteration takes unfinished members only. They share one matrix product wherever 
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from jaxfb import _jax, _tree
-from jaxfb._jax import Packed
+from jaxfb._jax import Packed, blocks
 from jaxfb._jax.entries import IN_BOUNDS
 from jaxfb._status import Status
 from jaxfb._types import Scalar
@@ -25,48 +26,79 @@ from jaxfb.solvers.solution import Solution
 @_jax.traced_once
 def run(task: Task) -> tuple[Solution, Scalar]:
     """`driver.run`, with a batching rule of its own."""
+    # What members do not share is prepared again with each block of them, and this goes unused.
+    prepared = driver.prepare(task)
 
     @custom_vmap
-    def single(task: Packed[Task]) -> tuple[Solution, Scalar]:
-        return driver.run(task.unpack())
+    def single(task: Packed[Task], prepared: Packed[tuple[PyTree]]) -> tuple[Solution, Scalar]:
+        return driver.run(task.unpack()._replace(prepared=prepared.unpack()))
 
     @single.def_vmap
-    def _(size: int, batched: PyTree, tasks: Packed[Task]) -> tuple[PyTree, PyTree]:
-        result = _run_all(size, jax.tree.map(lambda flag: 0 if flag else None, batched[0]), tasks)
-        return result, jax.tree.map(lambda _: True, result)
+    def _(size: int, batched: PyTree, tasks: Packed[Task], prepared: Packed) -> PyTree:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+        shared = None if any(jax.tree.leaves(batched[1])) else prepared.unpack()
+        return _jax.all_batched(_run_all(size, axes, tasks, shared, unknowns, is_direct))
 
-    return single(_jax.pack(task))
+    unknowns = _tree.size(task.loss.as_point("x0", task.x0))
+    is_direct = task.solver.is_direct(*prepared)
+    return single(_jax.pack(task), _jax.pack(prepared))
 
 
-def _run_all(size: int, task_axes: PyTree, tasks: Packed[Task]) -> tuple[Solution, Array]:
+def _run_all(
+    size: int,
+    task_axes: PyTree,
+    tasks: Packed[Task],
+    shared: tuple[PyTree] | None,
+    unknowns: int,
+    is_direct: bool,
+) -> tuple[Solution, Array]:
     def init(task: Packed[Task]) -> tuple[Packed[Context], State]:
-        context, state = driver.init(task.unpack())
+        member = task.unpack()
+        context, state = driver.init(member._replace(prepared=member.prepared or shared))
         return _jax.pack(context), state
 
     # Whatever comes from shared data alone stays unbatched, and so is computed and stored once.
     own = _jax.batched_shapes(lambda task: init(task)[0], (task_axes,), tasks)
     axes = jax.tree.map(lambda _: 0, own)
-    context, states = jax.vmap(init, (task_axes,), (axes, 0))(tasks)
-    unknowns = max(_tree.size(states.assessment.at.x) // max(size, 1), 1)
-    on_cpu = tuning.SMALL_MEMBERS if unknowns <= tuning.MAX_WHOLE else tuning.LARGE_MEMBERS
-    entries = min(unknowns, tuning.MAX_WHOLE) ** 2
-    room = min(tuning.ACCELERATOR_UNKNOWNS // unknowns, tuning.ACCELERATOR_ENTRIES // entries)
-    on_accelerator = max(room, on_cpu)
 
-    def finish(width: int, states: State) -> State:
-        advance = _advance_all if width >= size else functools.partial(_advance_some, width)
-        return jax.lax.while_loop(
+    def solve(width: int, count: int, tasks: Packed[Task]) -> tuple[Solution, Array]:
+        """Solves `count` members, which advance `width` at a time."""
+        context, states = jax.vmap(init, (task_axes,), (axes, 0), axis_size=count)(tasks)
+        advance = _advance_all if width >= count else functools.partial(_advance_some, width)
+        states = jax.lax.while_loop(
             lambda states: jnp.any(driver.is_running(states)),
             lambda states: advance(context, axes, states),
             states,
         )
+        return jax.vmap(driver.postprocess)(states)
 
-    if size > on_cpu:
-        forms = (functools.partial(finish, width) for width in (on_cpu, on_accelerator))
-        states = _jax.on_cpu(*forms, states)
-    elif size > 0:
-        states = finish(size, states)
-    return jax.vmap(driver.postprocess)(states)
+    def in_blocks(width: int, tasks: Packed[Task]) -> tuple[Solution, Array]:
+        """Each block from start to end in the cache. No member of it would wait for long."""
+
+        def solve_block(block: blocks.Block) -> tuple[Solution, Array]:
+            return solve(width, width, _members(block.of, task_axes, tasks))
+
+        return blocks.stack_blocks(solve_block, size, size, width)
+
+    on_cpu = tuning.SMALL_MEMBERS if unknowns <= tuning.MAX_WHOLE else tuning.LARGE_MEMBERS
+    entries = min(unknowns, tuning.MAX_WHOLE) ** 2
+    room = min(tuning.ACCELERATOR_UNKNOWNS // unknowns, tuning.ACCELERATOR_ENTRIES // entries)
+    if size <= on_cpu:
+        return solve(size, size, tasks)
+    sequential = in_blocks if is_direct else functools.partial(solve, count=size)
+    return _jax.on_cpu(
+        lambda: sequential(on_cpu, tasks=tasks), lambda: solve(max(room, on_cpu), size, tasks)
+    )
+
+
+def _members(take: Callable[[Array], Array], axes: PyTree, tree: PyTree) -> PyTree:
+    """`tree`, with `take` applied to those leaves that have an axis of members."""
+    return jax.tree.map(
+        lambda axis, part: part if axis is None else jax.tree.map(take, part),
+        axes,
+        tree,
+        is_leaf=lambda axis: axis is None,
+    )
 
 
 def _iterate(context: Packed[Context], state: State) -> State:
@@ -89,13 +121,12 @@ def _advance_some(width: int, context: Packed[Context], axes: PyTree, states: St
     members = jax.lax.top_k(rank, width)[1]
     targets = jnp.where(is_due[members], members, len(waiting))
 
-    def take(axis: int | None, tree: PyTree) -> PyTree:
-        return (
-            tree if axis is None else jax.tree.map(lambda v: v.at[members].get(**IN_BOUNDS), tree)
-        )
+    def take(values: Array) -> Array:
+        return values.at[members].get(**IN_BOUNDS)
 
-    context = jax.tree.map(take, axes, context, is_leaf=lambda axis: axis is None)
+    context = _members(take, axes, context)
     # A member that only fills a spare place counts as finished, so that it asks for no work.
-    chosen = take(0, states._replace(status=jnp.where(is_due, states.status, Status.SUCCESS.code)))
+    states_due = states._replace(status=jnp.where(is_due, states.status, Status.SUCCESS.code))
+    chosen = jax.tree.map(take, states_due)
     advanced = jax.vmap(_iterate, (axes, 0))(context, chosen)
     return jax.tree.map(lambda v, new: v.at[targets].set(new, mode="drop"), states, advanced)

@@ -19,7 +19,7 @@ from jaxfb.solvers.problem import Assessment, Problem
 
 
 def begin(
-    problem: Problem, gradient: PyTree, manifold: AbstractManifold, max_steps: Count, is_early: bool
+    problem: Problem, gradient: PyTree, manifold: AbstractManifold, max_steps: Count, is_early: Flag
 ) -> Problem:
     """`problem` with its first factor, which unless it `is_early` is one to solve in full.
 
@@ -33,7 +33,7 @@ def begin(
     ratio = jnp.where(ratio < _tree.eps(ratio) ** -2, ratio, 1)
     power = jnp.floor(jnp.log(tuning.EASY_FRACTION * ratio) / jnp.log(tuning.SOLVED_RATIO))
     target = jnp.where((power > 0) & has_budget(0, max_steps), tuning.SOLVED_RATIO**power, 1)
-    factor = jnp.maximum(tuning.VIOLATION_SHARE * ratio, target) if is_early else target
+    factor = jnp.maximum(jnp.where(is_early, tuning.VIOLATION_SHARE * ratio, 1), target)
     return problem._replace(factor=factor, first_target=target)
 
 

@@ -15,13 +15,18 @@ from jaxfb.manifolds.point import Point
 from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers import backward, continuation, termination
 from jaxfb.solvers.base import AbstractSolver, Limits, Progress
-from jaxfb.solvers.problem import Assessment, Problem, setup, unassessed
+from jaxfb.solvers.problem import Assessment, Evaluation, Problem, setup, unassessed
 from jaxfb.solvers.solution import Solution
 from jaxfb.solvers.termination import Records
 
 
 class Task(NamedTuple):
-    """What a solve is asked to do. `prepared` holds the solver's `prepare`, if already known."""
+    """What a solve is asked to do.
+
+    Attributes:
+        prepared: The solver's `prepare`, if it is known already.
+        origin: Likewise, F at 0.
+    """
 
     loss: AbstractLoss
     regularizer: AbstractRegularizer
@@ -29,6 +34,7 @@ class Task(NamedTuple):
     x0: PyTree | None
     limits: Limits
     prepared: tuple[PyTree] | None = None
+    origin: Evaluation | None = None
 
 
 class Context(NamedTuple):
@@ -68,9 +74,9 @@ def run(
 
 @_jax.traced_once
 def init(task: Task) -> tuple[Context, State]:
-    loss, regularizer, solver, x0, limits, _ = task
+    loss, regularizer, solver, x0, limits, _, origin = task
     (prepared,) = prepare(task)
-    problem, start = setup(loss, regularizer, x0)
+    problem, start = setup(loss, regularizer, x0, origin)
     problem, start, progress = solver.init(problem, prepared, start, limits, x0 is not None)
     invalid = invalid_argument(task)
     status = first_of(

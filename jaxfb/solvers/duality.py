@@ -157,6 +157,11 @@ def dual_problem(loss: AbstractLoss, regularizer: AbstractRegularizer) -> DualPr
     return None
 
 
+def penalises_all(regularizer: AbstractRegularizer, x: PyTree) -> bool:
+    """Whether shapes alone rule out an unpenalised subspace, short of R vanishing altogether."""
+    return declares(regularizer, AbstractConjugable) and regularizer.unpenalised_subspace(x) is None
+
+
 def penalised_part(regularizer: AbstractConjugable, v: PyTree) -> PyTree:
     """`v` less its projection on the unpenalised subspace."""
     unpenalised = regularizer.unpenalised_subspace(v)

@@ -11,7 +11,12 @@ from jaxfb._jax.blocks import BLOCK
 from jaxfb._jax.entries import IN_BOUNDS
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
-from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractRegularizer, declares
+from jaxfb.regularizers.base import (
+    AbstractBlockSeparable,
+    AbstractPiecewiseQuadratic,
+    AbstractRegularizer,
+    declares,
+)
 from jaxfb.solvers import tuning
 
 
@@ -20,6 +25,12 @@ def is_restrictable(
 ) -> TypeGuard[AbstractBlockSeparable]:
     """Whether R can be restricted to some features of `x`."""
     return declares(regularizer, AbstractBlockSeparable) and isinstance(x, jax.Array) and x.ndim > 0
+
+
+def has_pieces(regularizer: AbstractRegularizer, x: PyTree) -> bool:
+    """Whether R is piecewise quadratic in each entry of a real vector `x`."""
+    is_vector = isinstance(x, jax.Array) and x.ndim == 1 and not jnp.iscomplexobj(x)
+    return is_vector and declares(regularizer, AbstractPiecewiseQuadratic)
 
 
 def is_wide(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> bool:

@@ -105,6 +105,11 @@ def evaluate(loss: AbstractLoss, x: PyTree, predictor: PyTree | None = None) -> 
     return Evaluation(x, predictor, loss.value_at(predictor), loss.gradient_at(predictor))
 
 
+def at_origin(loss: AbstractLoss, like: PyTree) -> Evaluation:
+    zero = _tree.zeros_like(like)
+    return evaluate(loss, zero, _tree.zeros_like(jax.eval_shape(lambda: loss.predictor(zero))))
+
+
 def unassessed(start: Evaluation, manifold: AbstractManifold) -> Assessment:
     """The assessment of a starting point, about which only F is known."""
     unknown, no = _tree.as_real(jnp.inf, start.x), jnp.array(False)
@@ -115,11 +120,14 @@ def unassessed(start: Evaluation, manifold: AbstractManifold) -> Assessment:
 
 
 def setup(
-    loss: AbstractLoss, regularizer: AbstractRegularizer, x0: PyTree | None
+    loss: AbstractLoss,
+    regularizer: AbstractRegularizer,
+    x0: PyTree | None,
+    origin: Evaluation | None = None,
 ) -> tuple[Problem, Evaluation]:
     """The problem, and F at `x0`; without one, at the best fit in the unpenalised subspace."""
     zero = _tree.zeros_like(loss.as_point("x0", x0))
-    origin = evaluate(loss, zero, _tree.zeros_like(jax.eval_shape(lambda: loss.predictor(zero))))
+    origin = at_origin(loss, zero) if origin is None else origin
     fitted, has_gap, is_penalised, eps = origin, jnp.array(False), jnp.array(True), _tree.eps(zero)
     if dual := duality.dual_problem(loss, regularizer):
         if dual.regularizer.unpenalised_subspace(zero) is not None:

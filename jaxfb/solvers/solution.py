@@ -1,10 +1,16 @@
 """What a solve returns."""
 
+import dataclasses
+from typing import TypeVar
+
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
+from jaxfb import _jax
 from jaxfb._status import Status
 from jaxfb.manifolds.base import AbstractManifold
+
+S = TypeVar("S", bound="AbstractSolution")
 
 
 class AbstractSolution(eqx.Module):
@@ -38,3 +44,20 @@ class Solution(AbstractSolution):
         identified: Whether the structure of `x` has been verified: `x` is stationary on its
             manifold, and a step on the full problem keeps that manifold.
     """
+
+
+def without_point(solution: S) -> S:
+    """`solution` less its manifold's copy of x, which would double the memory of many solutions."""
+    return _replace_point(solution, None)
+
+
+def with_point(solution: S) -> S:
+    """The inverse of `without_point`. Outside `jit` the manifold and x then share their memory."""
+    return _replace_point(solution, _jax.stop_gradient(solution.x))
+
+
+def _replace_point(solution: S, point: PyTree | None) -> S:
+    manifold = solution.manifold
+    if manifold is None or "point" not in {field.name for field in dataclasses.fields(manifold)}:
+        return solution
+    return eqx.tree_at(lambda s: s.manifold.point, solution, point, is_leaf=lambda v: v is None)

@@ -9,15 +9,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._jax.blocks import BLOCK, Block, map_blocks
 from jaxfb._types import Flag, Scalar
+from jaxfb.linalg.cholesky import Submatrix
 from jaxfb.linalg.semidefinite import AbstractLinearSolver, positive
 from jaxfb.linalg.top_k import flagged_first
 from jaxfb.manifolds.base import AbstractManifold
-from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, along_rows
+from jaxfb.operators.hessians import (
+    AbstractFeatureHessian,
+    AbstractHessian,
+    GramHessian,
+    along_rows,
+)
 from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractPartlySmooth
 from jaxfb.solvers import features, tuning
 from jaxfb.solvers.backward import manifold_of
@@ -26,13 +33,15 @@ from jaxfb.solvers.backward import manifold_of
 class TangentSystem(NamedTuple):
     """K = P_T ∇²F P_T + U/γ at `manifold.point`, where the gradient of F is `loss_gradient`.
 
-    U is the curvature of sR, for the continuation factor s.
+    U is the curvature of sR, for the continuation factor s. `gram` is ∇²F multiplied out, if the
+    caller has it and `hessian` is not that already.
     """
 
     hessian: AbstractHessian
     manifold: AbstractManifold
     loss_gradient: PyTree
     factor: Scalar | float = 1.0
+    gram: GramHessian | None = None
 
     def gradient(self) -> PyTree:
         return riemannian_gradient(self.manifold, self.loss_gradient, self.factor)
@@ -66,6 +75,9 @@ def solve_system(
     A member of a batch that has no use for d says so by `is_wanted`, and costs next to nothing.
     """
     hessian, full = system.hessian, _tree.real_size(b)
+    gram = hessian if isinstance(hessian, GramHessian) else system.gram
+    if gram is not None and features.has_pieces(regularizer, b):
+        return _in_gram(system, gram, b, solver, is_wanted)
     if isinstance(hessian, AbstractFeatureHessian) and features.is_restrictable(regularizer, b):
         needed, full = jnp.sum(_active(system.manifold), dtype=jnp.int32), len(b)
         sizes = _feature_buckets(hessian, regularizer.is_polyhedral(b), b)
@@ -104,8 +116,27 @@ def _feature_buckets(hessian: AbstractFeatureHessian, is_polyhedral: bool, x: Ar
 
 
 def _active(manifold: AbstractManifold) -> Array:
-    """The features that the tangent space of a block-separable regularizer touches."""
+    """The features that the tangent space of a separable regularizer touches."""
     return features.nonzero(manifold.project(jnp.ones_like(manifold.point)))
+
+
+def _in_gram(
+    system: TangentSystem,
+    gram: GramHessian,
+    b: Array,
+    solver: AbstractLinearSolver,
+    is_wanted: Flag,
+) -> Array:
+    """For a diagonal U, solves with the active rows and columns of `gram`, where they lie."""
+    active = _active(system.manifold)
+    order, count = flagged_first(active), jnp.sum(active & is_wanted, dtype=jnp.int32)
+    shift = features.take(system.curvature(jnp.ones_like(b)), order)
+    matrix, apply = Submatrix(gram.gram, order, shift, count), Partial(_in_order, system, order)
+    return features.spread(order, solver.factorised(matrix, apply, features.take(b, order)), b)
+
+
+def _in_order(system: TangentSystem, order: Array, v: Array) -> Array:
+    return features.take(system(features.spread(order, v, v)), order)
 
 
 def _on_features(
@@ -141,7 +172,7 @@ def _on_features(
             matrix = map_blocks(
                 lambda block, flat=matrix: block.of(flat) + curvature(block), count, size
             )
-        found = solver.factorised(matrix, local, b, count)
+        found = solver.factorised(Submatrix.leading(matrix, count), local, b)
     return features.spread(chosen, found, x)
 
 
@@ -163,12 +194,13 @@ def _in_basis(
         v = _tree.from_real(b, flat)
         return _tree.matmul(basis, _tree.to_real(_tree.add(system.hessian(v), system.curvature(v))))
 
-    def apply(coordinates: Array) -> Array:
-        return _tree.matmul(basis, _tree.to_real(system(manifold.embed(coordinates))))
+    def apply(system: TangentSystem, basis: Array, coordinates: Array) -> Array:
+        return _tree.matmul(basis, _tree.to_real(system(system.manifold.embed(coordinates))))
 
     matrix = map_blocks(lambda block: jax.vmap(product)(block.of(basis)), dimension, size)
     b_in_basis = _tree.matmul(basis, _tree.to_real(b))
-    return manifold.embed(solver.factorised(matrix, apply, b_in_basis, dimension))
+    leading = Submatrix.leading(matrix, dimension)
+    return manifold.embed(solver.factorised(leading, Partial(apply, system, basis), b_in_basis))
 
 
 def _axes(indices: Array, size: int, like: PyTree) -> Array:

@@ -23,7 +23,7 @@ from jaxfb.solvers import refinement
 from jaxfb.solvers.backward import backward, has_manifold, penalty
 from jaxfb.solvers.base import FIRST_ORDER, Limits, Progress, Report
 from jaxfb.solvers.duality import DualProblem, dual_problem
-from jaxfb.solvers.features import sparse_predictor
+from jaxfb.solvers.features import has_pieces, sparse_predictor
 from jaxfb.solvers.problem import Assessment, Evaluation, Problem, evaluate
 from jaxfb.solvers.tangent_system import riemannian_gradient
 
@@ -164,7 +164,6 @@ def is_stationary(
     one. The `decrement` of the last step, what its quadratic model promised, depends on no units.
     But it can vanish beside the objective while x still converges.
     """
-    assert has_manifold(problem.regularizer)
     eps, value_scale = _tree.eps(decrement), problem.value_scale
     limit = eps**_BALANCED * problem.factor * _tree.max_abs(manifold.gradient())
     limit += SUM_ROUNDING * eps * _tree.max_abs(now.at.gradient)
@@ -183,7 +182,11 @@ def is_stationary(
     error = (refinement.ROUNDING * eps * condition) ** 2 * jnp.abs(decrement)
     is_accurate = (direction_length == 0) | (error <= max(eps, _ENOUGH) ** 2 * value_scale)
     has_arrived = (full_steps > jnp.where(is_accurate, 0, 1)) | (manifold.dimension == 0)
-    if not (problem.loss.is_quadratic and problem.regularizer.is_polyhedral(manifold.point)):
+    x, regularizer = manifold.point, problem.regularizer
+    assert has_manifold(regularizer)
+    if not (
+        problem.loss.is_quadratic and (regularizer.is_polyhedral(x) or has_pieces(regularizer, x))
+    ):
         # A model that is not exact leaves part of a long step, which weak directions can hide.
         is_small = decrement <= max(eps, _ENOUGH) ** _TRUSTED * jnp.abs(now.objective)
         has_arrived &= is_small | (manifold.dimension == 0)
@@ -469,8 +472,10 @@ def _long_step(
     gamma = problem.beta if has_zeros else _LONG_STEP * _step_as_long_as(x, gradient)
     _, stepped = jax.lax.fori_loop(0, 3, step, (gamma, now.stepped))
     is_stable = stepped.same_as(manifold)
-    return now._replace(stepped=stepped, is_stable=is_stable, must_enlarge=~is_stable)
+    # If the usual step leaves a support too, the solver can see its own way.
+    must_enlarge = ~is_stable & (now.is_stable | (not has_zeros))
+    return now._replace(stepped=stepped, is_stable=is_stable, must_enlarge=must_enlarge)
 
 
 def _step_as_long_as(x: PyTree, gradient: PyTree) -> Scalar:
-    return _tree.max_abs(x) / _tree.unit(gradient)
+    return jnp.minimum(_tree.max_abs(x) / _tree.unit(gradient), jnp.finfo(_tree.dtype(x)).max)

@@ -15,6 +15,8 @@ ROOM_IF_POLYHEDRAL, ROOM_IF_CURVED = 1.75, 4
 GRAM_RATIO, SMALL_GRAM, MAX_GRAM = 1.5, 352, 2048
 # Up to this dimension, Newton steps are so cheap that it pays to drop wrong features one by one.
 CHEAP_DIMENSION = 344
+# The active-set method takes the place of inertial steps if at most this many features can be free.
+MAX_ACTIVE_SET = 352
 # Up to this dimension the Newton system is factorised. Above it, conjugate gradient solves it.
 MAX_FACTORISED = 1024
 # It is also solved so if a basis of the tangent space would have more entries than this.
@@ -60,6 +62,11 @@ FEW = 8
 MIN_FREE, CROWDED = 1 / 16, 3 / 4
 # The least f″ that a feature's step size assumes, since f″ may vanish where it is measured.
 MIN_CURVATURE = 1e-3
+
+# A screened path keeps a working set, of this many features per sample, for this many λ.
+PATH_ROOM, PATH_SEGMENT = 4, 8
+# It gives up on a λ after this many working sets.
+MAX_PATH_RETRIES = 16
 
 # Inertial steps
 

@@ -62,11 +62,12 @@ def test_one_column_of_targets():
 
 
 @pytest.mark.parametrize(
-    "parameters", [{}, {"alphas": np.linspace(1, 0.01, 100), "cv": ShuffleSplit(2, random_state=0)}]
+    "parameters",
+    [{"n_jobs": 2}, {"alphas": np.linspace(1, 0.01, 100), "cv": ShuffleSplit(2, random_state=0)}],
 )
 def test_cross_validation(parameters):
     X, y = load("diabetes")
-    weights = np.random.default_rng(0).random(len(y)) if parameters else None
+    weights = np.random.default_rng(0).random(len(y)) if "cv" in parameters else None
     ours, theirs = assert_matches_sklearn("LassoCV", X, y, weights, **parameters)
     for attribute in ("alpha_", "alphas_", "mse_path_"):
         assert_allclose(getattr(ours, attribute), getattr(theirs, attribute), 1e-9, strict=True)
@@ -129,8 +130,9 @@ def test_running_out_of_steps_warns_and_a_warm_start_carries_on():
 @pytest.mark.slow
 def test_the_default_budget_is_enough_for_strongly_correlated_features():
     rng = np.random.default_rng(0)
-    X = 0.03 * rng.normal(size=(120, 400)) + rng.normal(size=(120, 1))
-    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=120)
+    # With fewer rows the active-set method would take over, and need few steps.
+    X = 0.03 * rng.normal(size=(360, 400)) + rng.normal(size=(360, 1))
+    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=360)
     X, y = X - X.mean(axis=0), y - y.mean()
     lam = 1e-5 * oracles.lambda_max("l1", X, y)
     model = estimators.Lasso(lam / len(y)).fit(X, y)

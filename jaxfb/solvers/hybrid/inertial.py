@@ -33,7 +33,12 @@ class Stop(NamedTuple):
 
 
 class Result(NamedTuple):
-    """Where they ended. That `is_settled` unless they ran out."""
+    """Where they ended. That `is_settled` unless they ran out.
+
+    Attributes:
+        is_minimum: Whether they came to a Newton step in all, as the active-set method's do.
+        decrement, length: Those of that step.
+    """
 
     manifold: AbstractManifold
     beta: Scalar
@@ -41,6 +46,15 @@ class Result(NamedTuple):
     steps: Count
     is_settled: Flag
     has_diverged: Flag
+    is_minimum: Flag
+    decrement: Scalar
+    length: Scalar
+
+    @classmethod
+    def at(cls, manifold: AbstractManifold, last: Progress) -> "Result":
+        """One step to `manifold`, of which nothing else is known."""
+        no, zero = jnp.array(False), jnp.zeros_like(last.beta)
+        return cls(manifold, last.beta, last.prox_tol, jnp.int32(1), no, no, no, zero, zero)
 
 
 class _Run(NamedTuple):
@@ -90,8 +104,7 @@ def run(
         start,
         chunk=tuning.ACCELERATOR_STEPS // interval,
     )
-    return Result(
-        manifold=end.manifold,
+    return Result.at(end.manifold, last)._replace(
         beta=end.beta if splitting.metric is None else last.beta,
         prox_tol=tuning.PROX_ACCURACY * end.beta * end.gradient_mapping,
         steps=end.k,

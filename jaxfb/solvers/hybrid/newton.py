@@ -202,23 +202,27 @@ def _line_search(
     # Just past the boundary, so that rounding cannot leave the blocking entry short of it.
     edge = jnp.minimum(manifold.reach(direction) * (1 + eps**0.5), 1)
     ceiling = last.objective + termination.objective_noise(problem, last)
-    may_cross = _may_cross(problem, manifold, last)
+    may_cross, crossed = _may_cross(problem, manifold, last), manifold
+    if may_cross is not None:
+        may_cross &= edge < 1
+        end = _tree.add(x, direction)
+        crossed = _jax.select(may_cross, lambda _: manifold_of(problem.regularizer, end), manifold)
 
     def attempt(trial: _Trial) -> _Trial:
         t, correction, count = trial.t, trial.correction, trial.corrections
         move = _tree.scale(t, direction)
         if corrections is not None:
-            error = _tree.sub(_tree.add(x, move), trial.candidate.point)
-            fix = manifold.project(system.hessian(error))
-            inverse = corrections[0]
-            correction = _jax.when(
-                count > 0, lambda c: _tree.add(c, inverse(fix, count > 0)), correction
-            )
+            error, inverse = _tree.sub(_tree.add(x, move), trial.candidate.point), corrections[0]
+
+            def corrected(so_far: PyTree) -> PyTree:
+                change = manifold.project(system.hessian(error))
+                return _tree.add(so_far, inverse(change, count > 0))
+
+            correction = _jax.when(count > 0, corrected, correction)
             move = _tree.add(move, correction)
         candidate = manifold.retract(move)
         if may_cross is not None:
-            crossed = manifold_of(problem.regularizer, _tree.add(x, direction))
-            candidate = _tree.where((t == 1) & (edge < 1) & may_cross, crossed, candidate)
+            candidate = _tree.where((t == 1) & may_cross, crossed, candidate)
         has_passed = _objective_near(problem, last.at, candidate.point) <= ceiling
         ratio = tuning.CROSSING_RATIO
         shorter = jnp.where(t > edge, jnp.clip(t / ratio, edge, ratio**2 * edge), t / 2)

@@ -1,22 +1,13 @@
 """A quadratic F in the form that makes first-order steps on it cheapest."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxfb import _tree
 from jaxfb._types import Scalar
 from jaxfb.losses.base import AbstractForwardOperator
-from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, along_rows
+from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, Rounded, along_rows
 from jaxfb.solvers import tuning
-
-
-class Rounded(NamedTuple):
-    """A Hessian H = dKd: K in single precision and its `scales` d, or H itself and no scales."""
-
-    hessian: AbstractHessian
-    scales: Float[Array, "..."] | None
 
 
 class QuadraticModel(AbstractForwardOperator):
@@ -61,7 +52,7 @@ class QuadraticModel(AbstractForwardOperator):
 def rounded(hessian: AbstractHessian, x: Array) -> Rounded:
     """`hessian` in single precision if that is faster, else as it is."""
     found = hessian.rounded() if _tree.eps(x) < jnp.finfo(jnp.float32).eps else None
-    return Rounded(hessian, None) if found is None else Rounded(*found)
+    return Rounded(hessian, None) if found is None else found
 
 
 def multiplied_out(hessian: AbstractHessian, features: int) -> AbstractHessian:

@@ -15,7 +15,7 @@ from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers import continuation, least_squares, termination, tuning
 from jaxfb.solvers.backward import has_manifold, manifold_of
 from jaxfb.solvers.base import FIRST_ORDER, SECOND_ORDER, AbstractSolver, Limits, Progress, Report
-from jaxfb.solvers.hybrid import newton, subproblem, switching, working_set
+from jaxfb.solvers.hybrid import choice, newton, switching, working_set
 from jaxfb.solvers.hybrid.newton import Search
 from jaxfb.solvers.hybrid.subproblem import AbstractSubproblem
 from jaxfb.solvers.hybrid.switching import Cycle, Observation
@@ -35,11 +35,13 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
 
     For a quadratic F and a polyhedral R one Newton step on the right manifold is the solution. A
     wrong manifold or a failed step only sends it back to inertial steps, and success is decided
-    on the full problem. On a wide problem the steps run on a working set of features.
+    on the full problem. On a wide problem the steps run on a working set of features. On a CPU,
+    least squares with `L1`, `ElasticNet` or `Box` uses an active-set method in place of inertial
+    steps, up to a few hundred nonzeros.
 
     Args:
         second_order: `"newton"` for the Riemannian Newton method, or `"cg"` for Riemannian
-            nonlinear conjugate gradient, which solves no linear system.
+            nonlinear conjugate gradient, which solves no linear system in either phase.
 
     Example:
         >>> import jaxfb as fb
@@ -63,7 +65,7 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
                 "prox. Pass a first-order `solver`, such as "
                 "`FISTA(restart=True)`, or subclass `AbstractPartlySmooth`."
             )
-        return subproblem.choose(loss, regularizer, x)
+        return choice.choose(loss, regularizer, x, self.second_order == "newton")
 
     def init(
         self,
@@ -163,6 +165,9 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         )
         return progress, Report(is_finished, is_stationary, can_identify)
 
+    def is_direct(self, prepared: AbstractSubproblem) -> bool:
+        return prepared.is_direct
+
     def continued(self, progress: Progress[HybridState]) -> Progress[HybridState]:
         # Until the manifold changes, a Newton step follows the solution as λ falls.
         cycle, outcome, search = progress.state
@@ -177,10 +182,12 @@ def _inertial_steps(
     last: Assessment,
     budget: Count,
 ) -> Progress[HybridState]:
-    cycle, outcome, search = progress.state
+    cycle, _, search = progress.state
     stop = switching.inertial_limits(cycle, progress.manifold.dimension, budget, problem)
     run = form.solve(problem, last.at, progress, stop, cycle.is_ill_conditioned)
-    cycle = cycle._replace(inertial_steps=cycle.inertial_steps + run.steps)
+    full_steps = run.is_minimum.astype(jnp.int32)
+    cycle = cycle._replace(inertial_steps=cycle.inertial_steps + run.steps, full_steps=full_steps)
+    outcome = switching.Outcome(run.is_settled, jnp.array(False), run.decrement, run.length)
     return progress._replace(
         manifold=run.manifold,
         # A linear loss's first guess stays good, and cannot be worn down by rounding.
@@ -188,9 +195,7 @@ def _inertial_steps(
         prox_tol=run.prox_tol,
         steps=progress.steps + run.steps,
         fault=first_of((run.has_diverged, Status.DIVERGED)),
-        state=HybridState(
-            cycle, outcome._replace(succeeded=run.is_settled), _tree.zeros_like(search)
-        ),
+        state=HybridState(cycle, outcome, _tree.zeros_like(search)),
     )
 
 
@@ -202,8 +207,8 @@ def _newton_step(
     is_wanted: Flag,
 ) -> Progress[HybridState]:
     (cycle, _, search), manifold = progress.state, progress.manifold
-    # Rounding only matters, and is only worth more products, on a small and difficult system.
     is_wanted &= ~last.must_enlarge
+    # Rounding only matters, and is only worth more products, on a small and difficult system.
     is_cheap = is_wanted & (manifold.dimension <= tuning.CHEAP_DIMENSION)
     care = newton.Care(
         is_wanted=is_wanted,

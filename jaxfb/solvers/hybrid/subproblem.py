@@ -1,36 +1,54 @@
-"""The forms of the problem that inertial steps can run on. One is chosen, once, from shapes."""
+"""The forms of the problem that the first phase can run on, with all of its features."""
 
 import abc
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _jax, _tree
-from jaxfb._types import Flag
+from jaxfb import _jax
+from jaxfb._types import Count, Flag, Scalar
 from jaxfb.linalg.semidefinite import positive
 from jaxfb.losses.base import AbstractForwardOperator, AbstractLoss
-from jaxfb.losses.linear import AbstractLinearLoss
-from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix
-from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, along_rows
-from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractPartlySmooth
+from jaxfb.operators.hessians import (
+    AbstractFeatureHessian,
+    AbstractHessian,
+    GramHessian,
+    Rounded,
+    along_rows,
+)
+from jaxfb.regularizers.base import (
+    AbstractBlockSeparable,
+    AbstractPartlySmooth,
+    AbstractPiecewiseQuadratic,
+    AbstractRegularizer,
+)
 from jaxfb.solvers import features, tuning
 from jaxfb.solvers.backward import manifold_of
 from jaxfb.solvers.base import Progress
 from jaxfb.solvers.first_order.iteration import Splitting
-from jaxfb.solvers.hybrid import inertial, quadratic, working_set
+from jaxfb.solvers.hybrid import active_set, inertial, working_set
 from jaxfb.solvers.hybrid.inertial import Result, Stop
-from jaxfb.solvers.hybrid.quadratic import QuadraticModel, Rounded
+from jaxfb.solvers.hybrid.quadratic import QuadraticModel
 from jaxfb.solvers.problem import Evaluation, Problem
+
+T = TypeVar("T")
 
 
 class AbstractSubproblem(eqx.Module):
-    """A form of F + sR on which inertial steps are cheap."""
+    """A form of F + sR on which steps are cheap."""
 
-    def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> bool:
+    @property
+    def is_direct(self) -> bool:
+        """Whether, on a CPU, one call of `solve` usually ends at the minimiser."""
+        return False
+
+    def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
         """Whether continuation pays from λ_max down, and not only at a tiny λ."""
-        # Steps lose rank or groups slowly.
-        return not regularizer.is_polyhedral(x)
+        # Inertial steps lose rank or groups slowly.
+        return jnp.array(not regularizer.is_polyhedral(x))
 
     def hessian(self, loss: AbstractLoss, at: Evaluation) -> AbstractHessian:
         """∇²F, for Newton's method."""
@@ -50,7 +68,7 @@ class Whole(AbstractSubproblem):
         self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
     ) -> Result:
         hessian = self.hessian(problem.loss, at)
-        return _on_all_features(problem, problem.loss, hessian, at, last, stop, is_ill_conditioned)
+        return on_all_features(problem, problem.loss, hessian, at, last, stop, is_ill_conditioned)
 
 
 class Gram(AbstractSubproblem):
@@ -66,75 +84,58 @@ class Gram(AbstractSubproblem):
         self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
     ) -> Result:
         model = QuadraticModel(at.x, at.gradient, self.rounded)
-        return _on_all_features(problem, model, self.exact, at, last, stop, is_ill_conditioned)
+        return on_all_features(problem, model, self.exact, at, last, stop, is_ill_conditioned)
 
 
-class WorkingSets(AbstractSubproblem):
-    """Some features of a wide problem, in one of a few `capacities`; or all, if none has room."""
+class ActiveSet(AbstractSubproblem):
+    """A small quadratic F as a matrix, for the active-set method with so many `slots`."""
 
-    capacities: tuple[int, ...] = eqx.field(static=True)
+    gram: GramHessian
+    slots: int = eqx.field(static=True)
 
-    def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> bool:
-        # Far from the solution nearly every feature is a violator, and their ranking means little.
+    @property
+    def is_direct(self) -> bool:
         return True
+
+    def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
+        return jnp.array(False)
+
+    def hessian(self, loss: AbstractLoss, at: Evaluation) -> AbstractHessian:
+        return self.gram
 
     def solve(
         self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
     ) -> Result:
-        loss, regularizer, largest = problem.loss, problem.regularizer, self.capacities[-1]
-        assert isinstance(loss, AbstractLinearLoss)
-        assert isinstance(regularizer, AbstractBlockSeparable)
-        chosen = working_set.choose(regularizer, at, problem.factor, largest, is_ill_conditioned)
-
-        def solve_with(capacity: int | None) -> Result:
-            if capacity is None:
-                model = loss
-                if loss.is_quadratic:
-                    hessian = Rounded(self.hessian(loss, at), None)
-                    model = QuadraticModel(at.x, at.gradient, hessian)
-                return _on_all_features(
-                    problem, model, self.hessian(loss, at), at, last, stop, None
-                )
-            indices, size = chosen.features[:capacity], jnp.minimum(chosen.size, capacity)
-            x, local = features.take(at.x, indices), regularizer.restrict(indices, at.x)
-            forward, diagonal = _restricted(loss.restrict(indices, size), at, indices, x)
-            is_live = along_rows(jnp.arange(capacity, dtype=jnp.int32) < size, x)
-            splitting = Splitting(
-                forward, local, problem.factor, _metric(local, diagonal, x), is_live
-            )
-            loose = stop._replace(
-                reduction=jnp.where(chosen.is_provisional, tuning.LOOSE_REDUCTION, stop.reduction)
-            )
-            result = inertial.run(
-                splitting, x, manifold_of(local, x), last, loose, loss.is_quadratic
-            )
-            x = features.spread(indices, result.manifold.point, at.x)
-            return result._replace(manifold=manifold_of(regularizer, x))
-
-        needed = jnp.where(chosen.overflows, largest + 1, chosen.size)
-        # A member of a batch that takes no steps must not set the size for the others.
-        needed = jnp.where(stop.max_steps > 0, needed, 0)
-        return _jax.smallest_fit(needed, [*self.capacities, None], solve_with)
+        regularizer, factor, gram = problem.regularizer, problem.factor, self.gram.gram
+        return by_active_set(regularizer, factor, gram, at.gradient, at.x, last, stop, self.slots)
 
 
-def choose(loss: AbstractLoss, regularizer: AbstractPartlySmooth, x: PyTree) -> AbstractSubproblem:
-    hessian = loss.hessian_at(loss.predictor(x)) if loss.is_quadratic else None
-    if features.is_wide(loss, regularizer, x) and isinstance(
-        hessian, AbstractFeatureHessian | None
-    ):
-        assert isinstance(loss, AbstractLinearLoss)
-        largest = working_set.capacity(loss, regularizer.is_polyhedral(x), x)
-        is_dense = isinstance(loss.data.operator, AbstractDenseMatrix)
-        sizes = features.buckets(largest, len(loss.data.y), x) if is_dense else [largest]
-        return WorkingSets(tuple(sizes))
-    if hessian is None:
-        return Whole()
-    if len(x) <= tuning.MAX_WHOLE:
-        hessian = quadratic.multiplied_out(hessian, len(x))
-    return Gram(hessian, quadratic.rounded(hessian, x))
+class ByPlatform(AbstractSubproblem):
+    """One form on a CPU and another on an accelerator."""
+
+    cpu: AbstractSubproblem
+    accelerator: AbstractSubproblem
+
+    @property
+    def is_direct(self) -> bool:
+        return self.cpu.is_direct
+
+    def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
+        return self._either(lambda form: form.continues_early(regularizer, x))
+
+    def hessian(self, loss: AbstractLoss, at: Evaluation) -> AbstractHessian:
+        return self.cpu.hessian(loss, at)
+
+    def solve(
+        self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
+    ) -> Result:
+        return self._either(lambda form: form.solve(problem, at, last, stop, is_ill_conditioned))
+
+    def _either(self, use: Callable[[AbstractSubproblem], T]) -> T:
+        return _jax.on_cpu(lambda: use(self.cpu), lambda: use(self.accelerator))
 
 
-def _on_all_features(
+def on_all_features(
     problem: Problem,
     forward: AbstractForwardOperator,
     hessian: AbstractHessian,
@@ -146,7 +147,7 @@ def _on_all_features(
     regularizer, metric, is_live = problem.regularizer, None, None
     if features.is_restrictable(regularizer, at.x):
         if isinstance(hessian, AbstractFeatureHessian):
-            metric = _metric(regularizer, hessian.diagonal(), at.x)
+            metric = jacobi_metric(regularizer, hessian.diagonal(), at.x)
         if (
             is_ill_conditioned is not None
             and tuning.MIN_WORKING_SET < len(at.x) <= tuning.MAX_WHOLE
@@ -159,24 +160,34 @@ def _on_all_features(
     return inertial.run(splitting, at.x, last.manifold, last, stop, problem.loss.is_quadratic)
 
 
-def _restricted(
-    loss: AbstractLinearLoss, at: Evaluation, indices: Array, x: Array
-) -> tuple[AbstractForwardOperator, Array]:
-    """The cheapest form of a `loss` that has been restricted, and the diagonal of its Hessian."""
-    if not loss.is_quadratic:
-        operator, curvature = loss.data.operator, loss.f_double_prime(at.predictor)
-        assert isinstance(operator, AbstractMatrix) and curvature is not None
-        weights = features.per_feature(loss.weigh(curvature + tuning.MIN_CURVATURE))
-        return loss, operator.squared_column_norms(weights)
-    hessian, scales = quadratic.rounded(loss.hessian_at(at.predictor), x)
-    hessian = quadratic.multiplied_out(hessian, len(x))
-    assert isinstance(hessian, AbstractFeatureHessian)
-    diagonal = _tree.as_real(hessian.diagonal(), x) * (1 if scales is None else scales**2)
-    return QuadraticModel(
-        x, features.take(at.gradient, indices), Rounded(hessian, scales)
-    ), diagonal
+def by_active_set(
+    regularizer: AbstractRegularizer,
+    factor: Scalar,
+    gram: Array,
+    gradient: Array,
+    x: Array,
+    last: Progress,
+    stop: Stop,
+    slots: int,
+    size: Count | None = None,
+) -> Result:
+    """The active-set method on a quadratic plus sR. Features past `size` stay at 0."""
+    assert isinstance(regularizer, AbstractPiecewiseQuadratic)
+    pieces = regularizer.pieces(x)
+    weight = factor * pieces.weight
+    if size is not None:
+        weight = jnp.where(jnp.arange(len(x), dtype=jnp.int32) < size, weight, jnp.inf)
+    pieces = pieces._replace(weight=weight, ridge=factor * pieces.ridge)
+    found = active_set.minimise(gram, gradient, x, pieces, slots, stop.max_steps)
+    return Result.at(manifold_of(regularizer, found.x), last)._replace(
+        steps=jnp.maximum(found.steps, 1),
+        is_settled=found.is_reached,
+        is_minimum=found.is_reached,
+        decrement=found.decrement,
+        length=found.length,
+    )
 
 
-def _metric(regularizer: AbstractBlockSeparable, diagonal: Array, x: Array) -> Array:
+def jacobi_metric(regularizer: AbstractBlockSeparable, diagonal: Array, x: Array) -> Array:
     """Jacobi's preconditioner: a step for each block, so that column scales do not matter."""
     return 1 / positive(regularizer.block_max(jnp.broadcast_to(along_rows(diagonal, x), x.shape)))
