@@ -25,6 +25,7 @@ SUITES = (
     "gradients",
     "processes",
     "deconvolution",
+    "imaging",
     "sparse_lasso",
 )
 PACKAGES = (

@@ -3,6 +3,7 @@
 from jaxfb import _moved
 from jaxfb._status import SolveError, Status
 from jaxfb.analysis.report import Analysis, analyze
+from jaxfb.api.basis_pursuit import basis_pursuit
 from jaxfb.api.certificates import duality_gap, lambda_max
 from jaxfb.api.homotopy import Path
 from jaxfb.api.inclusion import solve_inclusion
@@ -21,7 +22,10 @@ from jaxfb.losses.smooth import Smooth
 from jaxfb.losses.tweedie import Tweedie
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.operators.convolution import Convolution
+from jaxfb.operators.fourier import Fourier
+from jaxfb.operators.identity import Identity
 from jaxfb.operators.mask import Mask
+from jaxfb.operators.wavelet import Wavelet
 from jaxfb.regularizers.base import AbstractPartlySmooth, AbstractRegularizer
 from jaxfb.regularizers.box import Box
 from jaxfb.regularizers.elastic_net import ElasticNet
@@ -63,11 +67,13 @@ __all__ = [
     "CrossValidation",
     "ElasticNet",
     "ForwardBackward",
+    "Fourier",
     "FusedLasso",
     "GeneralizedL1",
     "GroupL1",
     "Huber",
     "Hybrid",
+    "Identity",
     "ImplicitAdjoint",
     "InertialFB",
     "L1Ball",
@@ -93,8 +99,10 @@ __all__ = [
     "Trajectory",
     "Tweedie",
     "UnrolledAdjoint",
+    "Wavelet",
     "Zero",
     "analyze",
+    "basis_pursuit",
     "cross_validate",
     "degrees_of_freedom",
     "duality_gap",

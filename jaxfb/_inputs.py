@@ -109,6 +109,12 @@ def count(name: str, value: PyTree, minimum: int = 0) -> int:
     return int(value)
 
 
+def flag(name: str, value: PyTree) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
 def shape(value: PyTree) -> tuple[int, ...]:
     """One positive integer, or a sequence of them."""
     sides = value if np.iterable(value) else (value,)

@@ -4,7 +4,8 @@ import functools
 from typing import Any
 
 import jax
-from jaxtyping import ArrayLike
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
 
 from jaxfb._types import AnyArray, Untyped
 
@@ -35,3 +36,9 @@ def _show(label: str, relative: bool, done: AnyArray, total: AnyArray, **details
     bar.update(int(done) if relative else max(int(done) - bar.n, 0))
     if bar.n >= total:
         _bars.pop(label).close()
+
+
+def report_digits(name: str, residual: Array, tol: Array, is_running: Array, steps: Array) -> None:
+    """The bar is the share of the digits of `tol` that the residual has gained."""
+    share = jnp.clip(jnp.nan_to_num(jnp.log(residual) / jnp.log(tol)), 0, 0.99)
+    report(name, jnp.where(is_running, 100 * share, 100), 100, steps=steps, residual=residual)

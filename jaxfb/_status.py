@@ -31,9 +31,10 @@ _ADVICE = {
         '`jax.config.update("jax_enable_x64", True)`.'
     ),
     "INVALID_LOSS": (
-        "An argument of the loss is out of range: `weights` must be finite and non-negative, "
-        "`delta` and `lipschitz` positive, `power` in [1, 2], and `y` what the loss describes. An "
-        "intercept needs every class, or a positive count, among the samples of positive weight."
+        "An argument of the loss is out of range: `weights` and `noise` must be finite and "
+        "non-negative, `delta` and `lipschitz` positive, `power` in [1, 2], and `y` what the loss "
+        "describes. An intercept needs every class, or a positive count, among the samples of "
+        "positive weight."
     ),
     "INVALID_REGULARIZER": (
         "An argument of the regularizer is out of range: weights such as `lam` must be "
@@ -43,6 +44,10 @@ _ADVICE = {
     "INVALID_SOLVER": (
         "An argument of the solver is out of range: `step` must lie in (0, 2), the inertia `a` "
         "and `b` in [0, 1], and `tol` and `max_steps` must not be negative."
+    ),
+    "INFEASIBLE": (
+        "No x brings ‖Ax − y‖ down to `noise`, within any bounds of the regularizer. Raise `noise` "
+        "above the misfit of the x returned, which is a least-squares fit."
     ),
 }
 _NAMES = tuple(_ADVICE)
@@ -58,8 +63,8 @@ class Status(eqx.Module):
     """How a solve ended; for a batch, how each member did.
 
     Compare it with `Status.SUCCESS`, `MAX_STEPS`, `PRECISION`, `DIVERGED`, `NON_FINITE`,
-    `INVALID_LOSS`, `INVALID_REGULARIZER` or `INVALID_SOLVER`, also under `jit`. It indexes and
-    converts like its `code`, which counts from 0 in that order.
+    `INVALID_LOSS`, `INVALID_REGULARIZER`, `INVALID_SOLVER` or `INFEASIBLE`, also under `jit`. It
+    indexes and converts like its `code`, which counts from 0 in that order.
 
     Example:
         >>> import jaxfb as fb
@@ -77,6 +82,7 @@ class Status(eqx.Module):
     INVALID_LOSS: ClassVar["Status"]
     INVALID_REGULARIZER: ClassVar["Status"]
     INVALID_SOLVER: ClassVar["Status"]
+    INFEASIBLE: ClassVar["Status"]
 
     @property
     def name(self) -> str | np.ndarray:

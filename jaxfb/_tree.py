@@ -76,6 +76,11 @@ def where(condition: ArrayLike, u: PyTree, v: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), u, v)
 
 
+def real_product(u: Array, v: Array) -> Float[Array, "..."]:
+    """Re(conj(u) v), entry by entry."""
+    return u.real * v.real + u.imag * v.imag if is_complex(u) else u * v
+
+
 def dot(u: PyTree, v: PyTree) -> Scalar:
     pairs = zip(jax.tree.leaves(u), jax.tree.leaves(v), strict=True)
     terms = (as_real(jnp.sum((jnp.conj(a) * b).real), u) for a, b in pairs)

@@ -12,7 +12,7 @@ from jaxfb.linalg import banded_qr, cholesky, top_k
 from jaxfb.linalg.cholesky import Submatrix
 from jaxfb.prox import isotonic, union_find
 from jaxfb.prox.condat import condat
-from jaxfb.prox.flat_regions import flat_regions
+from jaxfb.prox.flat_regions import Denoising, flat_regions
 from jaxfb.solvers.hybrid import active_set
 
 
@@ -60,7 +60,7 @@ KERNELS = {
     "isotonic": (isotonic.non_increasing, VALUES),
     "signal": (condat, VALUES[:512], np.ones(())),
     "signals": (jax.vmap(condat), np.ones((64, 128)), np.ones(64)),
-    "image": (flat_regions, np.ones((80, 80)), np.ones(()), EDGES, np.ones(())),
+    "image": (flat_regions, Denoising(np.ones((80, 80)), np.ones(())), EDGES, np.ones(())),
 }
 
 

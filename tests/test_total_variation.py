@@ -231,3 +231,19 @@ def test_derivative_through_a_function_in_the_step_alone():
     z = np.array([0.0, 0, 3, 3])
     # The last level is 3 − γ/2.
     assert_close(jax.grad(lambda gamma: regularizer.prox(z, gamma)[-1])(1.0), -0.5)
+
+
+@pytest.mark.parametrize("size", [300, 3000])
+def test_weighted_signals_are_optimal(size):
+    weights = np.exp(2 * normal(size - 1, seed=1)) * (np.arange(size - 1) % 50 > 0)
+    for name in SIGNALS:
+        z = SIGNALS[name][:: LONG // size][:size]
+        x = identify(fb.TotalVariation(weights), z).point
+        dual, jumps = np.cumsum(x - z), np.sign(np.diff(x))
+        assert np.all(abs(dual) <= np.append(weights, 0) + 1e-10), name
+        assert abs(dual[:-1] - weights * jumps)[jumps != 0].max() <= 1e-10, name
+
+
+def test_the_runs_of_a_signal_are_read_back_whatever_their_levels():
+    x = np.repeat(normal(20), 15)
+    assert call(call(fb.TotalVariation(1.0), "identify", x, 0.0), "dimension") == 20

@@ -1,22 +1,23 @@
 """What duality says of a problem without solving it."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _jax, _tree
-from jaxfb._types import Flag, LinearMap, Scalar
+from jaxfb._types import Flag, Scalar
 from jaxfb.api.arguments import check_linear, check_problem
-from jaxfb.linalg.conjugate_gradient import conjugate_gradient
+from jaxfb.linalg.roots import differentiable_root
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.prox.arrow_hurwicz import clipped
 from jaxfb.regularizers.base import (
     AbstractConjugable,
     AbstractRegularizer,
     AbstractThresholding,
     declares,
 )
+from jaxfb.regularizers.composite import composite_of
 from jaxfb.solvers import duality, refinement
 from jaxfb.solvers.backward import backward, manifold_of
 from jaxfb.solvers.duality import DualProblem
@@ -29,7 +30,8 @@ def lambda_max(loss: AbstractLoss, regularizer: AbstractRegularizer) -> Scalar:
     The regularizer's own weights are factors, so pass `L1(1.0)`. Unpenalised directions,
     such as the mean under total variation, are fitted first. It is differentiable, except for
     `FusedLasso`, `GeneralizedL1`, `SparseGroupL1` and the `TotalVariation` of an image, where it
-    is found by iteration: pass those problems through `jax.lax.stop_gradient`.
+    is found by iteration: pass those problems through `jax.lax.stop_gradient`. If the best
+    constant lies outside the bounds of a `TotalVariation`, the result is only an upper bound.
 
     Example:
         >>> import jaxfb as fb
@@ -91,21 +93,9 @@ def _fit_unpenalised(loss: AbstractLinearLoss, regularizer: AbstractConjugable) 
     project = regularizer.unpenalised_subspace(fitted)
     if project is None:
         return fitted
-
-    def gradient(flat: Array) -> Array:
-        x = project(_tree.from_real(fitted, flat))
-        return _tree.to_real(project(loss.gradient_at(loss.predictor(x))))
-
-    def invert(hessian: LinearMap, b: Array) -> Array:
-        # A cotangent also has a part off that subspace, which the Hessian cannot match.
-        b = _tree.to_real(project(_tree.from_real(fitted, b)))
-        return conjugate_gradient(hessian, b, _tree.eps(b) ** 0.75, 50 + 4 * b.size)[0]
-
-    def tangent_solve(hessian: LinearMap, b: Array) -> Array:
-        return jax.lax.custom_linear_solve(hessian, b, invert, symmetric=True)
-
-    root = jax.lax.custom_root(gradient, _tree.to_real(fitted), lambda _, x: x, tangent_solve)
-    return _tree.from_real(fitted, root)
+    fitted = differentiable_root(lambda x: loss.gradient_at(loss.predictor(x)), fitted, project)
+    composite = composite_of(regularizer, fitted)
+    return clipped(fitted, composite and composite.bounds)
 
 
 @_jax.jit

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxfb import _jax, _progress
@@ -67,8 +66,5 @@ def _solve(task: Task, adjoint: AbstractAdjoint, bound: int | None, progress: bo
 
 
 def _show_progress(state: State, limits: Limits) -> None:
-    """The bar is the share of the digits of `tol` that the residual has gained."""
-    residual = state.records.residual
-    share = jnp.clip(jnp.nan_to_num(jnp.log(residual) / jnp.log(limits.tol)), 0, 0.99)
-    done = jnp.where(driver.is_running(state), 100 * share, 100)
-    _progress.report("solve", done, 100, steps=state.progress.steps, residual=residual)
+    residual, steps = state.records.residual, state.progress.steps
+    _progress.report_digits("solve", residual, limits.tol, driver.is_running(state), steps)

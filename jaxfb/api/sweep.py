@@ -22,7 +22,7 @@ _NEIGHBOURS = 64
 
 
 def sweep(
-    problem: Callable[[PyTree, PyTree], Sequence[eqx.Module]],
+    problem: Callable[[PyTree, PyTree], Sequence[eqx.Module] | Solution],
     params: PyTree,
     args: PyTree | None = None,
     *,
@@ -41,8 +41,9 @@ def sweep(
     core of a CPU.
 
     Args:
-        problem: Returns `(loss, regularizer)` or `(loss, regularizer, solver)`. A new function
-            compiles anew, and so does data that it closes over, which belongs in `args`.
+        problem: Returns `(loss, regularizer)` or `(loss, regularizer, solver)`; or the result of
+            `basis_pursuit(..., throw=False)`. A new function compiles anew, and so does data that
+            it closes over, which belongs in `args`.
         params: A pytree of arrays with the same leading axis.
         args: A pytree that all members share.
         x0: Where every member starts.
@@ -69,7 +70,8 @@ def sweep(
         mesh = Mesh(mesh.devices.ravel(), "members")
     if chunk_size is not None:
         chunk_size = _inputs.count("chunk_size", chunk_size, minimum=1)
-    options = check_options(x0, tol, max_steps)
+    has_options = not (x0 is None and tol is None and max_steps is None)
+    options = check_options(x0, tol, max_steps) if has_options else None
     args = jax.tree.map(_as_data, args, is_leaf=_inputs.is_number_list)
     family = Family(user_function("problem", problem, "param", "args"), args, options)
     if mesh is None and _jax.is_eager() and _jax.cpu_is_default():

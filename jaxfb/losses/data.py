@@ -14,6 +14,7 @@ from jaxfb.operators.base import AbstractMatrix, AbstractOperator
 from jaxfb.operators.convert import OperatorLike, as_operator
 from jaxfb.operators.curvature import along_rows
 from jaxfb.operators.dense import Dense
+from jaxfb.operators.real_input import RealInput
 
 
 class Means(NamedTuple):
@@ -44,7 +45,8 @@ class LinearData(NamedTuple):
     @property
     def intercept_axes(self) -> tuple[int, ...]:
         """A matrix has an intercept for each task, and any other operator one in all."""
-        return (0,) if isinstance(self.operator, AbstractMatrix) else tuple(range(self.y.ndim))
+        given = self.operator.operator if isinstance(self.operator, RealInput) else self.operator
+        return (0,) if isinstance(given, AbstractMatrix) else tuple(range(self.y.ndim))
 
     def observed_weights(self) -> Float[Array, "..."] | None:
         """`weights`, with 0 wherever the operator declares y unobserved."""
@@ -68,6 +70,7 @@ def linear_data(
     is_residual: bool = False,
     has_labels: bool = False,
     is_real: bool = True,
+    has_real_x: bool = False,
     targets: _inputs.Requirement = _inputs.FINITE,
 ) -> tuple[LinearData, tuple[int, ...] | None]:
     """Converts and checks a linear loss's arguments. Also gives `shape`, if it reshapes x.
@@ -76,14 +79,14 @@ def linear_data(
         is_residual: Whether f depends on u − y alone.
         has_labels: Whether y only names classes, and so has no say in the dtype.
         is_real: Whether f refuses complex numbers.
+        has_real_x: Whether x is real even if the data are complex.
         targets: What y must be.
     """
-    if not isinstance(intercept, bool | np.bool_):
-        raise TypeError(f"`intercept` must be True or False, not {intercept!r:.60}.")
-    y = _inputs.numeric("y", y)
+    intercept, y = _inputs.flag("intercept", intercept), _inputs.numeric("y", y)
     shape = None if shape is None else _inputs.shape(shape)
     # Labels widen no matrix, but they are all that tells the precision of a function.
-    operator = as_operator("A", A, bool if has_labels and not callable(A) else y.dtype, shape)
+    data_dtype = bool if has_labels and not callable(A) else y.dtype
+    operator = as_operator("A", A, data_dtype, shape, has_real_x)
     if is_real and operator.dtype.kind == "c":
         raise TypeError("`A` and `y` must be real for every loss but `LeastSquares`.")
     domain = operator.domain(y.shape)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfb import _inputs
 from jaxfb._types import ArrayLike, Flag, ScalarLike, ShapeLike
 from jaxfb.losses.data import LinearData, linear_data
 from jaxfb.losses.linear import AbstractLinearLoss
@@ -29,6 +30,8 @@ class LeastSquares(AbstractLinearLoss):
         shape: Makes x a matrix or an image, which A sees flattened in row-major order. A function
             `A` needs it, and sees x in this shape.
         lipschitz: The Lipschitz constant of ∇F, if known. Otherwise it is computed on demand.
+        real: Whether x is real even if `A` or `y` is complex. So it is, without this, for an `A`
+            that takes only real arrays.
 
     Example:
         >>> import jaxfb as fb
@@ -51,9 +54,11 @@ class LeastSquares(AbstractLinearLoss):
         intercept: bool = False,
         shape: ShapeLike | None = None,
         lipschitz: ScalarLike | None = None,
+        real: bool = False,
     ) -> None:
+        arguments = A, y, weights, offset, intercept, shape, lipschitz
         self.data, self.shape = linear_data(
-            A, y, weights, offset, intercept, shape, lipschitz, is_residual=True, is_real=False
+            *arguments, is_residual=True, is_real=False, has_real_x=_inputs.flag("real", real)
         )
 
     @property

@@ -245,9 +245,10 @@ class AbstractLinearLoss(AbstractLoss):
 
     def as_point(self, name: str, x: PyTree | None) -> Array:
         shape = self._domain if self.shape is None else self.shape
+        dtype = self.data.operator.x_dtype
         if x is None:
-            return jnp.zeros(shape, self.data.y.dtype)
-        point = _inputs.array(name, x, dtype=self.data.y.dtype)
+            return jnp.zeros(shape, dtype)
+        point = _inputs.array(name, x, dtype=dtype)
         if point.shape != shape:
             raise ValueError(f"`{name}` must have shape {shape}, but has shape {point.shape}.")
         return point

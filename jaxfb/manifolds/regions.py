@@ -1,42 +1,52 @@
-"""Arrays that are constant on given regions, on which total variation is linear."""
+"""Arrays that are constant on given regions, on which total variation is smooth."""
 
 import dataclasses
 from typing import Self
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jaxfb import _tree
 from jaxfb._types import Flag, Scalar
-from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold, first_crossing
+from jaxfb.manifolds.base import AbstractManifold, first_crossing
 from jaxfb.manifolds.support import embed_support
 from jaxfb.prox import arrow_hurwicz, grid, labels
+from jaxfb.prox.arrow_hurwicz import Bounds
+from jaxfb.prox.edge_groups import EdgeGroups
 from jaxfb.prox.grid import Edges
 
 
-class Regions(AbstractFlatManifold):
-    """{x : x is constant on each flat region of `point`}, for R(x) = λ‖Dx‖₁ (Example 5.3).
+class Regions(AbstractManifold):
+    """{x : x is constant on each flat region of `point`}, for R(x) = Σ λ‖(Dx)_g‖ (Example 5.3).
 
-    With λ = 0 every entry is a region of its own, since R is smooth everywhere.
+    A region that lies on one of the `bounds` stays there. R is linear on this space if each group g
+    is one real difference, and otherwise curves across the direction of each jump. An edge with
+    λ = 0 joins no region, since R is smooth there.
 
     Attributes:
         point: The point, with exactly flat regions.
-        lam: The weight.
+        lam: The weight: a scalar, or for a signal one per edge.
         labels: For each entry, the least flat index in its region.
         dual: The dual variables of the last prox, over their bound, from which the next starts.
-            `None` in one dimension, where the signs determine them.
+            `None` for a real signal without bounds, where the signs determine them.
     """
 
-    point: Float[Array, "*x"]
-    lam: Scalar
+    point: Inexact[Array, "*x"]
+    lam: Float[Array, "..."]
     labels: Int32[Array, "*x"]
     dual: Edges | None
+    groups: EdgeGroups = EdgeGroups()
+    bounds: Bounds | None = None
+
+    @property
+    def jumps(self) -> tuple[Edges, Edges]:
+        """The size and the direction of each group of differences, as one array per axis."""
+        return self.groups.decompose(grid.differences(self.point))
 
     @property
     def signs(self) -> Edges:
-        """The sign of each forward difference, as one array per axis."""
-        return jax.tree.map(jnp.sign, grid.differences(self.point))
+        """The directions of the `jumps`."""
+        return self.jumps[1]
 
     @property
     def flat(self) -> Edges:
@@ -44,20 +54,27 @@ class Regions(AbstractFlatManifold):
         return tuple(d == 0 for d in grid.differences(self.labels))
 
     @property
+    def free(self) -> Bool[Array, "..."]:
+        """Which entries lie between the bounds."""
+        if self.bounds is None:
+            return jnp.array(True)
+        return (self.bounds.lower < self.point) & (self.point < self.bounds.upper)
+
+    @property
     def firsts(self) -> Bool[Array, "*x"]:
-        """Which entries come first in their regions."""
-        return self.labels == labels.indices(self.point)
+        """Which entries come first in regions that can move."""
+        return (self.labels == labels.indices(self.point)) & self.free
 
     @property
     def dimension(self) -> Int32[Array, ""]:
-        return jnp.sum(self.firsts, dtype=jnp.int32)
+        return jnp.sum(self.firsts, dtype=jnp.int32) * (1 + _tree.is_complex(self.point))
 
     @property
     def margin_is_bound(self) -> bool:
-        return self.point.ndim > 1
+        return self.dual is not None
 
     def project(self, v: Array) -> Array:
-        return labels.average(self.labels, v)
+        return jnp.where(self.free, labels.average(self.labels, v), 0)
 
     def embed(self, coordinates: Float[Array, " size"]) -> Array:
         return self.spread(self.firsts, coordinates)
@@ -65,45 +82,98 @@ class Regions(AbstractFlatManifold):
     def spread(self, chosen: Bool[Array, "*x"], coordinates: Float[Array, " size"]) -> Array:
         """`embed` for only those regions whose first entries are `chosen`."""
         levels = embed_support(self.point, chosen.ravel(), coordinates).ravel()
-        sizes = jnp.maximum(labels.totals(self.labels, jnp.ones_like(self.point)), 1)
-        return grid.take(levels / jnp.sqrt(sizes), self.labels)
+        sizes = jnp.maximum(labels.totals(self.labels, jnp.ones_like(self.point.real)), 1)
+        return grid.take(_tree.scale(1 / jnp.sqrt(sizes), levels), self.labels)
 
     def gradient(self) -> Array:
-        return self.lam * self.project(grid.adjoint(self.signs))
+        return self.project(self._of_jumps)
+
+    def hessian(self, v: Array, loss_gradient: Array) -> Array:
+        if self.groups.is_polyhedral(v):
+            return jnp.zeros_like(v)
+        (sizes, directions), change = self.jumps, grid.differences(v)
+        along = tuple(map(_tree.scale, self.groups.dot(directions, change), directions))
+        curvatures = (self.lam * _tree.reciprocal(size) for size in sizes)
+        across = tuple(map(_tree.scale, curvatures, _tree.sub(change, along)))
+        return self.project(grid.adjoint(across))
 
     def retract(self, v: Array) -> Self:
-        zero = jnp.zeros_like(self.lam)
+        zero = _tree.as_real(0, v)
         least_jump = jnp.where(self.lam > 0, zero, -jnp.inf)
-        point, merged, _ = labels.merge(self.point + v, self.flat, self.signs, least_jump, zero)
+        point, merged, _ = labels.merge(
+            self.point + v, self.flat, self.signs, least_jump, zero, self.groups, self.bounds
+        )
         return dataclasses.replace(self, point=point, labels=merged)
 
     def reach(self, v: Array) -> Scalar:
-        jumps, rates = (_tree.flatten(grid.differences(u)) for u in (self.point, v))
-        return first_crossing(jnp.abs(jumps), jnp.where(self.lam > 0, jnp.sign(jumps) * rates, 0))
+        sizes, directions = self.jumps
+        rates = _tree.flatten(self.groups.dot(directions, grid.differences(v)))
+        reach = first_crossing(_tree.flatten(sizes), jnp.where(self.lam > 0, rates, 0))
+        if self.bounds is None:
+            return reach
+        room = jnp.where(v < 0, self.point - self.bounds.lower, self.bounds.upper - self.point)
+        return jnp.minimum(reach, first_crossing(room, -jnp.abs(v)))
 
     def margin(self, subgradient: Array) -> Scalar:
-        rest = subgradient - self.lam * grid.adjoint(self.signs)
-        rest = rest - self.project(rest)
+        regions, rest, of_bounds = self, subgradient - self._of_jumps, jnp.inf
+        if self.bounds is not None:
+            # This merges adjacent regions on a bound, between which the dual is free too.
+            regions = self.retract(jnp.zeros_like(rest))
+            multipliers = regions._multipliers(rest - regions.project(rest))
+            rest, of_bounds = rest - multipliers, self.bounds.margin(multipliers, self.point)
+        rest = rest - labels.average(regions.labels, rest)
         if rest.ndim == 1:
-            sums, _ = grid.running_sums(rest, self.flat[0])
-            return self.room((sums[:-1],), jnp.zeros_like(rest))
-        weights = tuple(flat.astype(rest.dtype) for flat in self.flat)
-        dual = arrow_hurwicz.least_dual(grid.analysis(rest), rest, weights, grid.step_budget(rest))
-        return self.room(dual, rest - grid.adjoint(dual))
+            sums, _ = grid.running_sums(rest, regions.flat[0])
+            return jnp.minimum(regions.room((sums[:-1],), jnp.zeros_like(rest)), of_bounds)
+        weights = tuple(_tree.as_real(kinked, rest) for kinked in regions._kinked)
+        D = self.groups.analysis(rest)
+        dual = arrow_hurwicz.least_dual(D, rest, weights, grid.step_budget(rest))
+        return jnp.minimum(regions.room(dual, rest - grid.adjoint(dual)), of_bounds)
 
     def room(self, dual: Edges, unmatched: Array) -> Scalar:
-        """The least λ − |p| on a flat edge, once the `dual` p has also carried what is `unmatched`.
+        """The least λ − ‖p‖ in a flat group, once the `dual` p has also carried the `unmatched`.
 
         That sums to zero on each region, so a spanning tree can carry it with no more than half
         of its ℓ1 norm on any edge.
         """
         load = grid.take(labels.totals(self.labels, jnp.abs(unmatched)), self.labels) / 2
+        loaded = tuple(jnp.abs(p) + grid.ends(load, axis)[0] for axis, p in enumerate(dual))
         rooms = [
-            jnp.where(flat, self.lam - jnp.abs(p) - grid.ends(load, axis)[0], jnp.inf)
-            for axis, (flat, p) in enumerate(zip(self.flat, dual, strict=True))
+            jnp.where(kinked, self.lam - size, jnp.inf)
+            for kinked, size in zip(self._kinked, self.groups.decompose(loaded)[0], strict=True)
         ]
         return jnp.min(_tree.flatten(rooms), initial=jnp.inf)
 
     def same_as(self, other: AbstractManifold) -> Flag:
         assert isinstance(other, Regions)
-        return ~grid.any_edge(map(jnp.not_equal, self.signs, other.signs)) | (self.lam == 0)
+        own, others = self.signs, other.signs
+        if not self.groups.is_polyhedral(self.point):
+            own, others = (tuple(size == 0 for size in m.jumps[0]) for m in (self, other))
+        differs = grid.any_edge((a != b) & (self.lam > 0) for a, b in zip(own, others, strict=True))
+        if self.bounds is None:
+            return ~differs
+        return ~differs & jnp.all((self.free & other.free) | (self.point == other.point))
+
+    @property
+    def _of_jumps(self) -> Array:
+        """The part of every subgradient that the jumps fix."""
+        return grid.adjoint(_tree.scale(self.lam, self.signs))
+
+    @property
+    def _kinked(self) -> Edges:
+        """The edges of the groups that lie within a region."""
+        apart = tuple(_tree.as_real(~flat, self.point) for flat in self.flat)
+        return tuple(count == 0 for count in self.groups.dot(apart, apart))
+
+    def _multipliers(self, rest: Array) -> Array:
+        """A q on the bounds with the sums of `rest` over their regions.
+
+        It lies halfway between an even share, which is strictly outward, and what the dual
+        variables of the last prox leave, which they can surely carry.
+        """
+        assert self.bounds is not None and self.dual is not None
+        inner = tuple(
+            jnp.where(k, self.lam * p, 0) for k, p in zip(self._kinked, self.dual, strict=True)
+        )
+        left = self.bounds.outward(rest - grid.adjoint(inner), self.point) / 2
+        return jnp.where(self.free, 0, left + labels.average(self.labels, rest - left))

@@ -6,7 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Integer
 
+from jaxfb import _tree
 from jaxfb._types import AnyArray, Count, Scalar
+from jaxfb.linalg import fft
 
 
 class AbstractOperator(eqx.Module):
@@ -15,7 +17,12 @@ class AbstractOperator(eqx.Module):
     @property
     @abc.abstractmethod
     def dtype(self) -> np.dtype:
-        """The dtype of its input and output."""
+        """The dtype of Ax."""
+
+    @property
+    def x_dtype(self) -> np.dtype:
+        """The dtype of x, which may be real although Ax is complex."""
+        return self.dtype
 
     @abc.abstractmethod
     def domain(self, y_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -27,7 +34,7 @@ class AbstractOperator(eqx.Module):
 
     @abc.abstractmethod
     def adjoint(self, r: Array) -> Array:
-        """Aᴴr."""
+        """Aᴴr, or its real part if x is real."""
 
     def apply_to_sparse(self, x: Array) -> Array:
         """Ax, at a cost that may follow the nonzero features. It need not be differentiable."""
@@ -46,12 +53,16 @@ class AbstractKnownNorm(AbstractOperator):
         """‖A‖²."""
 
 
-class AbstractKnownNormal(AbstractOperator):
-    """An operator for which AᴴA costs one product, and not two."""
+class AbstractCirculantNormal(AbstractOperator):
+    """An operator for which the FFT diagonalises AᴴA."""
 
     @abc.abstractmethod
+    def power_spectrum(self) -> Float[Array, "..."]:
+        """The eigenvalues of AᴴA: one for each entry of `fft.spectrum(x)`, or one for all."""
+
     def normal(self, x: Array) -> Array:
-        """AᴴAx."""
+        """AᴴAx, at the cost of one product and not two."""
+        return fft.from_spectrum(_tree.scale(self.power_spectrum(), fft.spectrum(x)), x)
 
 
 class AbstractMatrix(AbstractOperator):

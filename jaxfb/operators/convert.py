@@ -8,12 +8,13 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from jax.typing import DTypeLike
 
-from jaxfb import _inputs
+from jaxfb import _inputs, _tree
 from jaxfb._types import ArrayLike, LinearMap, SciPySparse, ShapeLike, Untyped
 from jaxfb.operators.base import AbstractOperator
 from jaxfb.operators.dense import dense
 from jaxfb.operators.function import from_function
 from jaxfb.operators.promotion import AbstractPromotable
+from jaxfb.operators.real_input import RealInput
 from jaxfb.operators.sparse_formats import from_jax, from_scipy
 
 # What a loss takes as A: a dense or sparse matrix, an operator, or a linear function.
@@ -23,12 +24,24 @@ OperatorLike: TypeAlias = (
 
 
 def as_operator(
-    name: str, A: OperatorLike, data_dtype: DTypeLike, shape: ShapeLike | None
+    name: str,
+    A: OperatorLike,
+    data_dtype: DTypeLike,
+    shape: ShapeLike | None,
+    has_real_x: bool = False,
 ) -> AbstractOperator:
     """`A` as an operator, in the dtype that JAX gives it together with `data_dtype`.
 
-    `shape` is that of x, where the caller knows it.
+    `shape` is that of x, where the caller knows it. Unless it `has_real_x`, x is complex if the
+    data are and `A` takes a complex x.
     """
+    operator = _converted(name, A, data_dtype, shape, has_real_x)
+    return RealInput(operator) if has_real_x and operator.x_dtype.kind == "c" else operator
+
+
+def _converted(
+    name: str, A: OperatorLike, data_dtype: DTypeLike, shape: ShapeLike | None, has_real_x: bool
+) -> AbstractOperator:
     if isinstance(A, AbstractPromotable):
         return A.promoted(data_dtype)
     if isinstance(A, AbstractOperator):
@@ -38,7 +51,8 @@ def as_operator(
     if callable(A):
         if shape is None:
             raise TypeError(f"`{name}` is a function, so `shape` must give the shape of x.")
-        return from_function(name, A, _inputs.shape(shape), _inputs.working_dtype(data_dtype))
+        dtype = _inputs.working_dtype(data_dtype)
+        return from_function(name, A, _inputs.shape(shape), dtype, has_real_x)
     return _from_matrix(name, A, data_dtype)
 
 
@@ -66,7 +80,9 @@ def _from_lineax(
     x = A.in_structure()
     if not isinstance(x, jax.ShapeDtypeStruct):
         raise TypeError(f"`{name}` must act on one array, not on {jax.tree.structure(x)}.")
-    return from_function(name, A.mv, x.shape, _inputs.working_dtype(x.dtype, data_dtype))
+    dtype = _inputs.working_dtype(x.dtype, data_dtype)
+    has_real_x = x.dtype.kind != "c" and _tree.is_complex(A.out_structure())
+    return from_function(name, A.mv, x.shape, dtype, has_real_x)
 
 
 def _is_sparse_frame(A: Untyped) -> bool:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._types import ArrayLike, Scalar, ShapeLike
-from jaxfb.operators.base import AbstractKnownNorm, AbstractKnownNormal
+from jaxfb.linalg import fft
+from jaxfb.operators.base import AbstractCirculantNormal, AbstractKnownNorm
 from jaxfb.operators.promotion import AbstractPromotable, require_shape
 
 
@@ -63,7 +64,7 @@ class Convolution(AbstractPromotable, AbstractKnownNorm):
         return self.promoted(self.dtype).squared_norm()
 
 
-class FourierMultiplier(AbstractKnownNorm, AbstractKnownNormal):
+class FourierMultiplier(AbstractKnownNorm, AbstractCirculantNormal):
     """A convolution held as its transfer function, which is then computed only once.
 
     Attributes:
@@ -85,29 +86,26 @@ class FourierMultiplier(AbstractKnownNorm, AbstractKnownNormal):
 
     def apply(self, x: Array) -> Array:
         require_shape("x", x.shape, self.shape)
-        return self._filter(jax.lax.complex(self.real, self.imag), x)
+        return _filtered(jax.lax.complex(self.real, self.imag), x)
 
     def adjoint(self, r: Array) -> Array:
         require_shape("r", r.shape, self.shape)
-        return self._filter(jax.lax.complex(self.real, -self.imag), r)
+        return _filtered(jax.lax.complex(self.real, -self.imag), r)
 
-    def normal(self, x: Array) -> Array:
-        power = self.real**2 + self.imag**2
-        return self._filter(jax.lax.complex(power, jnp.zeros_like(power)), x)
+    def power_spectrum(self) -> Float[Array, "*frequencies"]:
+        return self.real**2 + self.imag**2
 
     def squared_norm(self) -> Scalar:
-        return jnp.max(self.real**2 + self.imag**2)
+        return jnp.max(self.power_spectrum())
 
-    def _filter(self, transfer: Array, x: Array) -> Array:
-        if self.is_complex:
-            return jnp.fft.ifftn(transfer * jnp.fft.fftn(x))
-        return jnp.fft.irfftn(transfer * jnp.fft.rfftn(x), self.shape, range(x.ndim))
+
+def _filtered(transfer: Array, x: Array) -> Array:
+    return fft.from_spectrum(transfer * fft.spectrum(x), x)
 
 
 @_jax.jit
 def _multiplier(kernel: Array, shape: tuple[int, ...]) -> FourierMultiplier:
     padded = jnp.pad(kernel, [(0, n - k) for n, k in zip(shape, kernel.shape, strict=True)])
     centred = jnp.roll(padded, [-(k // 2) for k in kernel.shape], range(kernel.ndim))
-    is_complex = _tree.is_complex(kernel)
-    transfer = jnp.fft.fftn(centred) if is_complex else jnp.fft.rfftn(centred)
-    return FourierMultiplier(transfer.real, transfer.imag, shape, is_complex)
+    transfer = fft.spectrum(centred)
+    return FourierMultiplier(transfer.real, transfer.imag, shape, _tree.is_complex(kernel))

@@ -22,11 +22,15 @@ class TracedFunction:
     program: _jax.Program = dataclasses.field(repr=False)
     x: jax.ShapeDtypeStruct
     y_shape: tuple[int, ...]
+    is_complex: bool
 
     def __call__(self, constants: tuple[Array, ...], x: Array) -> Array:
-        """The function at `x`, in the dtype of `x` even if it was traced in another."""
+        """The function at `x`, in the precision of `x` even if it was traced in another."""
         (y,) = self.program(constants, x)
-        return y.astype(x.dtype)
+        return y.astype(self.y_dtype(x.dtype))
+
+    def y_dtype(self, x_dtype: np.dtype) -> np.dtype:
+        return np.promote_types(x_dtype, np.complex64) if self.is_complex else x_dtype
 
 
 class LinearFunction(AbstractOperator):
@@ -43,6 +47,10 @@ class LinearFunction(AbstractOperator):
 
     @property
     def dtype(self) -> np.dtype:
+        return self.traced.y_dtype(self.x_dtype)
+
+    @property
+    def x_dtype(self) -> np.dtype:
         return self.traced.x.dtype
 
     def domain(self, y_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -55,19 +63,39 @@ class LinearFunction(AbstractOperator):
 
     def adjoint(self, r: Array) -> Array:
         # Unlike `linear_transpose`, this also takes a function with a derivative rule of its own.
-        _, transpose = jax.vjp(self.apply, jnp.zeros(self.traced.x.shape, r.dtype))
+        dtype = r.dtype if _tree.is_complex(self.traced.x) else _tree.real_dtype(r)
+        _, transpose = jax.vjp(self.apply, jnp.zeros(self.traced.x.shape, dtype))
         return jnp.conj(transpose(jnp.conj(r))[0])
 
 
 def from_function(
-    name: str, function: Callable[[Array], PyTree], shape: tuple[int, ...], dtype: np.dtype
+    name: str,
+    function: Callable[[Array], PyTree],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    has_real_x: bool,
 ) -> LinearFunction:
-    """`function` on arrays of `shape`, in `dtype` or the wider one that it returns."""
-    program, constants, y = _trace(name, function, shape, dtype)
-    if (wider := _inputs.working_dtype(dtype, y.dtype)) != dtype:
-        dtype = wider
-        program, constants, y = _trace(name, function, shape, dtype)
-    traced = TracedFunction(program, jax.ShapeDtypeStruct(shape, dtype), y.shape)
+    """`function` on arrays of `shape`, in `dtype` or the wider one that it returns.
+
+    x is real if it `has_real_x`, or if the function refuses a complex one, as `rfft` does.
+    """
+
+    def trace_in(dtype: np.dtype) -> tuple[TracedFunction, tuple[Array, ...], np.dtype]:
+        x = jax.ShapeDtypeStruct(shape, dtype)
+        real = jax.ShapeDtypeStruct(shape, _tree.real_dtype(x))
+        x = real if has_real_x else x
+        try:
+            program, constants, y = _trace(name, function, x)
+        except TypeError:
+            if x == real:
+                raise
+            x, (program, constants, y) = real, _trace(name, function, real)
+        wider = _inputs.working_dtype(dtype, y.dtype)
+        return TracedFunction(program, x, y.shape, wider.kind == "c"), constants, wider
+
+    traced, constants, wider = trace_in(dtype)
+    if wider != dtype:
+        traced, constants, _ = trace_in(wider)
     is_finite, is_linear = _probe(traced, jax.lax.stop_gradient(constants))
     if _jax.is_concrete(is_linear) and not is_finite:
         raise ValueError(f"`{name}` must be linear and finite, but it returned NaN or infinity.")
@@ -80,15 +108,15 @@ def from_function(
 
 
 def _trace(
-    name: str, function: Callable[[Array], PyTree], shape: tuple[int, ...], dtype: np.dtype
+    name: str, function: Callable[[Array], PyTree], x: jax.ShapeDtypeStruct
 ) -> tuple[_jax.Program, tuple[Array, ...], jax.ShapeDtypeStruct]:
     with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
         try:
-            program, constants, y = _jax.trace(function, jax.ShapeDtypeStruct(shape, dtype))
+            program, constants, y = _jax.trace(function, x)
         except (TypeError, ValueError) as error:
             raise TypeError(
-                f"`{name}` must be written in JAX and take a {dtype} array of shape {shape}, but "
-                f"it raised: {error}"
+                f"`{name}` must be written in JAX and take a {x.dtype} array of shape {x.shape}, "
+                f"but it raised: {error}"
             ) from error
     if not isinstance(y, jax.ShapeDtypeStruct):
         raise TypeError(f"`{name}` must return one array, not {type(y).__name__}.")

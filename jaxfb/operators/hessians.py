@@ -14,10 +14,10 @@ from jaxfb import _tree
 from jaxfb._jax.blocks import Block, map_blocks
 from jaxfb._jax.entries import IN_BOUNDS
 from jaxfb._types import Count
-from jaxfb.linalg import products
+from jaxfb.linalg import fft, products
 from jaxfb.operators.base import (
+    AbstractCirculantNormal,
     AbstractDenseMatrix,
-    AbstractKnownNormal,
     AbstractMatrix,
     AbstractOperator,
 )
@@ -25,6 +25,9 @@ from jaxfb.operators.centred import Centred
 from jaxfb.operators.columns import Columns
 from jaxfb.operators.curvature import Curvature
 from jaxfb.operators.softmax_gram import softmax_gram
+
+# A frequency is weak below this share of the largest eigenvalue.
+_WEAK_POWER = 1e-3
 
 
 class AbstractHessian(eqx.Module):
@@ -40,6 +43,19 @@ class AbstractHessian(eqx.Module):
 
         d broadcasts against the features, and keeps columns in any units within the range of K.
         """
+
+    def power_spectrum(self, like: PyTree) -> Float[Array, "..."] | None:
+        """Its eigenvalues, if it is circulant on arrays `like` that one."""
+        return None
+
+    def deconvolved(self, v: PyTree) -> PyTree:
+        """A multiple of H⁻¹v on the strong frequencies of a circulant H; for any other, `v`."""
+        spectrum = self.power_spectrum(v)
+        if spectrum is None or spectrum.ndim == 0:
+            return v
+        spectrum /= _tree.unit(spectrum)
+        inverse = spectrum / jnp.maximum(spectrum, _WEAK_POWER) ** 2
+        return fft.from_spectrum(_tree.scale(inverse, fft.spectrum(v)), v)
 
 
 class Rounded(NamedTuple):
@@ -118,6 +134,12 @@ class OperatorHessian(AbstractHessian):
 
     def __call__(self, v: Array) -> Array:
         return _normal(self.operator, self.curvature, v.reshape(self.domain)).reshape(v.shape)
+
+    def power_spectrum(self, like: Array) -> Float[Array, "..."] | None:
+        if not (self.curvature.is_identity and isinstance(self.operator, AbstractCirculantNormal)):
+            return None
+        spectrum = self.operator.power_spectrum()
+        return spectrum if spectrum.ndim == 0 or like.shape == self.domain else None
 
     def rounded(self) -> Rounded | None:
         return _round_factors(self)
@@ -231,7 +253,7 @@ class GramHessian(AbstractFeatureHessian):
 
 
 def _normal(operator: AbstractOperator, curvature: Curvature, v: Array) -> Array:
-    if curvature.is_identity and isinstance(operator, AbstractKnownNormal):
+    if curvature.is_identity and isinstance(operator, AbstractCirculantNormal):
         return operator.normal(v)
     return operator.adjoint(curvature(operator.apply(v)))
 

@@ -33,7 +33,7 @@ class Mask(AbstractPromotable, AbstractKnownNorm):
     mask: Bool[Array, "..."]
 
     def __init__(self, mask: ArrayLike) -> None:
-        self.mask = _inputs.real("mask", mask, _BINARY) != 0
+        self.mask = as_mask(mask)
 
     @property
     def dtype(self) -> np.dtype:
@@ -78,3 +78,7 @@ class Selection(AbstractKnownNorm):
 
     def squared_norm(self) -> Scalar:
         return jnp.any(self.mask).astype(jnp.finfo(self.dtype).dtype)
+
+
+def as_mask(mask: ArrayLike) -> Bool[Array, "..."]:
+    return _inputs.real("mask", mask, _BINARY) != 0

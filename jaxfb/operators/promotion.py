@@ -19,18 +19,15 @@ class AbstractPromotable(AbstractOperator):
 
     def apply(self, x: ArrayLike) -> Array:
         """Ax."""
-        operator, x = self._meet("x", x)
-        return operator.apply(x)
+        x = _inputs.numeric("x", x)
+        operator = self.promoted(x.dtype)
+        return operator.apply(_inputs.array("x", x, dtype=operator.x_dtype))
 
     def adjoint(self, r: ArrayLike) -> Array:
-        """Aᴴr."""
-        operator, r = self._meet("r", r)
-        return operator.adjoint(r)
-
-    def _meet(self, name: str, value: ArrayLike) -> tuple[AbstractOperator, Array]:
-        value = _inputs.numeric(name, value)
-        operator = self.promoted(value.dtype)
-        return operator, _inputs.array(name, value, dtype=operator.dtype)
+        """Aᴴr, or its real part if x is real."""
+        r = _inputs.numeric("r", r)
+        operator = self.promoted(r.dtype)
+        return operator.adjoint(_inputs.array("r", r, dtype=operator.dtype))
 
 
 def require_shape(name: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:

@@ -51,13 +51,16 @@ class _State(NamedTuple):
 
 @kernel
 def condat(
-    z: Float[Array, " n"], threshold: Scalar
+    z: Float[Array, " n"], threshold: Float[Array, "..."]
 ) -> tuple[Float[Array, " n"], Int32[Array, " n"]]:
-    """The minimiser of ½‖x − z‖² + threshold · ‖Dx‖₁, and the labels of its runs."""
+    """The minimiser of ½‖x − z‖² + Σ thresholdᵢ|Dx|ᵢ, and the labels of its runs."""
+    threshold = jnp.pad(threshold, 1) if threshold.ndim else threshold
 
     def add_run(state: _State) -> _State:
         level, end, sign = _next_run(z, threshold, state.start, state.sign)
-        rounding = jnp.where(threshold > 0, 2 * _tree.eps(z) * jnp.abs(level), 0)
+        rounding = jnp.where(
+            _before(threshold, state.start) > 0, 2 * _tree.eps(z) * jnp.abs(level), 0
+        )
         is_tie = (state.start > 0) & (state.sign * (level - state.level) < rounding)
         levels = write(state.levels, state.start, level)
         firsts = write(state.firsts, state.start, jnp.where(is_tie, 0, state.start))
@@ -67,7 +70,7 @@ def condat(
         highest = jnp.maximum(highest, first)
         return highest, highest
 
-    zero = jnp.zeros_like(threshold)
+    zero = jnp.zeros_like(z[0])
     start = _State(jnp.int32(0), zero, zero, jnp.zeros_like(z), jnp.zeros(z.size, jnp.int32))
     end = jax.lax.while_loop(lambda state: state.start < z.size, add_run, start)
     _, firsts = jax.lax.scan(running_maximum, start.start, end.firsts)
@@ -75,9 +78,10 @@ def condat(
 
 
 def _next_run(
-    z: Array, threshold: Scalar, start: Array, sign: Scalar
+    z: Array, threshold: Array, start: Array, sign: Scalar
 ) -> tuple[Scalar, Array, Scalar]:
     """The level and the end of the run that follows a jump of `sign`, and the sign of the next."""
+    incoming = sign * _before(threshold, start)
 
     def moved(bound: _Bound, end: Array, condition: Flag) -> Array:
         # `where` would become a branch, which the processor could not predict.
@@ -89,9 +93,10 @@ def _next_run(
         total = run.total + entry
         added = total - run.total
         lost = run.lost + ((run.total - (total - added)) + (entry - added))
-        length, jump = (end - start).astype(z.dtype), (end < z.size).astype(z.dtype)
-        low = (total + (lost - threshold * (sign + jump))) / length
-        high = (total + (lost - threshold * (sign - jump))) / length
+        length = (end - start).astype(z.dtype)
+        outgoing = _before(threshold, end) * (end < z.size).astype(z.dtype)
+        low = (total + (lost - (incoming + outgoing))) / length
+        high = (total + (lost - (incoming - outgoing))) / length
         floor = _Bound(
             jnp.maximum(low, run.floor.level), moved(run.floor, end, low >= run.floor.level)
         )
@@ -103,10 +108,15 @@ def _next_run(
     def goes_on(run: _Run) -> Flag:
         return (run.floor.level <= run.ceiling.level) & (run.end < z.size)
 
-    zero = jnp.zeros_like(threshold)
+    zero = jnp.zeros_like(z[0])
     # Even if it is NaN, the first entry belongs to the run.
     bounds = _Bound(zero - jnp.inf, start + 1), _Bound(zero + jnp.inf, start + 1)
     run = jax.lax.while_loop(goes_on, extend, _Run(start, zero, zero, *bounds))
     rises = run.ceiling.end < run.floor.end
     level, end = _tree.where(rises, run.ceiling, run.floor)
     return level, end, jnp.where(rises, zero + 1, zero - 1)
+
+
+def _before(threshold: Array, entry: Array) -> Scalar:
+    """The threshold of the edge that leads to `entry`."""
+    return read(threshold, entry) if threshold.ndim else threshold

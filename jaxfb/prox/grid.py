@@ -11,12 +11,13 @@ from collections.abc import Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import fft
-from jaxtyping import Array, Bool, Float, Int32
+from jax.scipy.fft import dctn, idctn
+from jaxtyping import Array, Bool, Inexact, Int32
 
 from jaxfb import _jax, _tree
 from jaxfb._jax.entries import IN_BOUNDS
 from jaxfb._types import Flag
+from jaxfb.linalg import fft
 from jaxfb.prox.arrow_hurwicz import Analysis
 
 Edges = tuple[Array, ...]
@@ -62,15 +63,30 @@ def step_budget(like: Array) -> int:
     return min(4096 + 32 * sum(like.shape), 2**16)
 
 
+def power_spectrum(like: Array) -> Array:
+    """That of DᵀD if differences wrapped around, which would only add to it."""
+    return sum(_tree.as_real(4 * np.sin(np.pi * f) ** 2, like) for f in fft.frequencies(like))
+
+
 def matching_dual(v: Array) -> Edges:
     """The p of least norm with Dᵀp = v − mean(v)."""
     if v.ndim == 1:
         sums, _ = running_sums(jnp.mean(v) - v, jnp.ones(v.size - 1, bool))
         return (sums[:-1],)
+    if _tree.is_complex(v):
+        parts = jax.vmap(matching_dual)(jnp.stack([v.real, v.imag]))
+        return tuple(jax.lax.complex(*edges) for edges in parts)
     # The cosine transform diagonalises DᵀD.
     waves = np.ix_(*(np.arange(n) * np.pi / (2 * n) for n in v.shape))
     eigenvalues = sum(_tree.as_real(4 * np.sin(wave) ** 2, v) for wave in waves)
-    return differences(fft.idctn(fft.dctn(v) / jnp.where(eigenvalues > 0, eigenvalues, jnp.inf)))
+    return differences(idctn(dctn(v) / jnp.where(eigenvalues > 0, eigenvalues, jnp.inf)))
+
+
+def completed(v: Array, guess: Edges | None) -> Edges:
+    """The p nearest to `guess` with Dᵀp = v − mean(v). A signal has only one."""
+    if guess is None or v.ndim == 1:
+        return matching_dual(v)
+    return _tree.add(guess, matching_dual(v - adjoint(guess)))
 
 
 def take(values: Array, indices: Int32[Array, "..."]) -> Array:
@@ -79,8 +95,8 @@ def take(values: Array, indices: Int32[Array, "..."]) -> Array:
 
 
 def running_sums(
-    values: Float[Array, " n"], joined: Bool[Array, " edges"], reverse: bool = False
-) -> tuple[Float[Array, " n"], Int32[Array, " n"]]:
+    values: Inexact[Array, " n"], joined: Bool[Array, " edges"], reverse: bool = False
+) -> tuple[Inexact[Array, " n"], Int32[Array, " n"]]:
     """The sum and the number of `values` so far in each run of `joined` entries.
 
     The error of a sum does not grow with its length, and no run feels the size of another.

@@ -4,12 +4,14 @@ import operator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Float, Inexact, Int32
 
 from jaxfb._jax import on_cpu
 from jaxfb._jax.entries import IN_BOUNDS, total
 from jaxfb._types import Flag, Scalar
 from jaxfb.prox import grid, union_find
+from jaxfb.prox.arrow_hurwicz import Bounds, clipped
+from jaxfb.prox.edge_groups import EdgeGroups
 from jaxfb.prox.grid import Edges
 
 Labels = Int32[Array, "*x"]
@@ -62,15 +64,15 @@ def _roots(parents: Int32[Array, " n"]) -> Int32[Array, " n"]:
     return jax.lax.while_loop(lambda state: state[1], jump, (parents, jnp.array(True)))[0]
 
 
-def totals(labels: Labels, values: Float[Array, "*x"]) -> Float[Array, " n"]:
+def totals(labels: Labels, values: Inexact[Array, "*x"]) -> Inexact[Array, " n"]:
     """The sum of `values` over each region, held at the index of its label."""
     slots = jnp.zeros(values.size, values.dtype).at[labels.ravel()]
     return slots.add(values.ravel(), **IN_BOUNDS)
 
 
-def average(labels: Labels, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
+def average(labels: Labels, values: Inexact[Array, "*x"]) -> Inexact[Array, "*x"]:
     """`values` with each region at its mean, and left as it is if it was constant already."""
-    sizes = jnp.maximum(totals(labels, jnp.ones_like(values)), 1)
+    sizes = jnp.maximum(totals(labels, jnp.ones_like(values.real)), 1).astype(values.dtype)
     # Summing departures from a guess keeps a large offset out of the sums.
     mean = values.ravel()
     for _ in range(2):
@@ -79,20 +81,27 @@ def average(labels: Labels, values: Float[Array, "*x"]) -> Float[Array, "*x"]:
 
 
 def merge(
-    values: Float[Array, "*x"], joined: Edges, signs: Edges, least_jump: Scalar, allowed: Scalar
-) -> tuple[Float[Array, "*x"], Labels, Scalar]:
+    values: Inexact[Array, "*x"],
+    joined: Edges,
+    signs: Edges,
+    least_jump: Float[Array, "..."],
+    allowed: Scalar,
+    groups: EdgeGroups,
+    bounds: Bounds | None,
+) -> tuple[Inexact[Array, "*x"], Labels, Scalar]:
     """`values` averaged over regions, their labels, and the height of the jumps against `signs`.
 
     The regions are those of `joined` at first, on which `values` are nearly flat. They merge across
     every jump that does not exceed `least_jump` in the direction of its sign, until there is none,
-    or the jumps against their signs add up to less than `allowed`.
+    or the jumps against their signs add up to less than `allowed`. Each average is clipped to any
+    `bounds`.
     """
 
     def close(state: tuple) -> tuple:
         joined = state[0]
         labels = connect(joined)
-        point = on_cpu(union_find.levelled, average, labels, values)
-        heights = jax.tree.map(operator.mul, signs, grid.differences(point))
+        point = clipped(on_cpu(union_find.levelled, average, labels, values), bounds)
+        heights = groups.dot(signs, grid.differences(point))
         closing = tuple(
             (height <= least_jump) & (apart != 0)
             for height, apart in zip(heights, grid.differences(labels), strict=True)

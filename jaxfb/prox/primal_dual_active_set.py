@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxfb import _jax, _tree
 from jaxfb._jax import on_cpu
-from jaxfb._types import Flag, Scalar
+from jaxfb._types import Flag
 from jaxfb.prox import grid, labels
 from jaxfb.prox.condat import condat
 
@@ -31,11 +31,14 @@ _USUAL_ROUNDS = 6
 
 
 class _Runs(NamedTuple):
-    """For each entry, the part of its run from one end up to the entry itself."""
+    """For each entry, the part of its run from one end up to the entry itself.
+
+    `end_dual` is the dual variable of the jump at that end: its sign times its threshold.
+    """
 
     mean: Array
     length: Array
-    end_sign: Array
+    end_dual: Array
 
 
 class _State(NamedTuple):
@@ -47,11 +50,11 @@ class _State(NamedTuple):
 
 
 def primal_dual_active_set(
-    z: Float[Array, " n"], threshold: Scalar, guess: Float[Array, " edges"] | None
+    z: Float[Array, " n"], threshold: Float[Array, "..."], guess: Float[Array, " edges"] | None
 ) -> tuple[Float[Array, " n"], Int32[Array, " n"]]:
-    """The minimiser of ½‖x − z‖² + threshold · ‖Dx‖₁, and the labels of its runs.
+    """The minimiser of ½‖x − z‖² + Σ thresholdᵢ|Dx|ᵢ, and the labels of its runs.
 
-    `threshold` is positive, and `guess` holds the signs of the jumps to start from.
+    `threshold` is a scalar or one per edge, and `guess` holds the signs of the jumps to start from.
     """
     # An infinite threshold would give ∞ · 0, and a finite one this large flattens z just the same.
     threshold = jnp.minimum(threshold, jnp.finfo(z.dtype).max / 8)
@@ -61,18 +64,17 @@ def primal_dual_active_set(
     return on_cpu(condat, in_rounds, z, threshold)
 
 
-def _in_rounds(z: Array, threshold: Scalar, guess: Array | None) -> tuple[Array, Array]:
+def _in_rounds(z: Array, threshold: Array, guess: Array | None) -> tuple[Array, Array]:
     index = labels.indices(z)
 
     def correct(state: _State) -> _State:
         restart = (state.round == _COLD_ROUND) | (state.round == _SAFE_ROUND)
         signs = jnp.where(restart, 0, state.signs)
-        left, right = _runs(z, signs, reverse=False), _runs(z, signs, reverse=True)
+        left, right = (_runs(z, signs, threshold, reverse) for reverse in (False, True))
         first = index + 1 - left.length
         corrected = _corrected(signs, left, right, threshold, first, state.round)
-        shift = (right.end_sign - left.end_sign).astype(z.dtype) / right.length.astype(z.dtype)
         # A level is right at the first entry of its run.
-        levels = right.mean + threshold * shift
+        levels = right.mean + (right.end_dual - left.end_dual) / right.length.astype(z.dtype)
         return _State(corrected, levels, first, state.round + 1, jnp.all(corrected == signs))
 
     start = _State(
@@ -86,25 +88,27 @@ def _in_rounds(z: Array, threshold: Scalar, guess: Array | None) -> tuple[Array,
     return grid.take(end.levels, end.first), end.first
 
 
-def _runs(z: Array, signs: Array, reverse: bool) -> _Runs:
+def _runs(z: Array, signs: Array, threshold: Array, reverse: bool) -> _Runs:
     total, count = grid.running_sums(z, signs == 0, reverse)
     end = labels.indices(z) + (count if reverse else 1 - count)
-    return _Runs(total / count.astype(z.dtype), count, grid.take(jnp.pad(signs, 1), end))
+    duals = jnp.pad(signs.astype(z.dtype) * threshold, 1)
+    return _Runs(total / count.astype(z.dtype), count, grid.take(duals, end))
 
 
 def _corrected(
-    signs: Array, left: _Runs, right: _Runs, threshold: Scalar, first: Array, round_: Array
+    signs: Array, left: _Runs, right: _Runs, threshold: Array, first: Array, round_: Array
 ) -> Array:
     """The next guess: jumps that have closed are dropped, and strained edges are opened."""
     dtype = threshold.dtype
     before = _Runs(*(part[:-1].astype(dtype) for part in left))
     after = _Runs(*(part[1:].astype(dtype) for part in right))
-    direction = jnp.sign(after.mean - before.mean)
+    rise = after.mean - before.mean
+    direction = jnp.sign(rise + (before.end_dual / before.length + after.end_dual / after.length))
 
     # The height of the jump at each edge, were it open and all other edges as they are. In this
     # form the threshold drops out of a staircase exactly, however large it is.
-    shift = sum((1 - direction * side.end_sign) / side.length for side in (before, after))
-    height = jnp.abs(after.mean - before.mean) - threshold * shift
+    shift = sum((threshold - direction * side.end_dual) / side.length for side in (before, after))
+    height = direction * rise - shift
     rounding = _tree.eps(height) * (jnp.abs(before.mean) + jnp.abs(after.mean))
 
     # By how much the dual variable of a flat edge exceeds its bound.

@@ -6,7 +6,7 @@ import operator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Inexact, Int32
 
 from jaxfb._jax import kernel
 from jaxfb._jax.entries import read, repeat, write
@@ -62,7 +62,7 @@ def _unite_along(parents: Array, edges: Bool[Array, " n"], stride: int) -> Array
 
 
 @kernel
-def levelled(labels: Int32[Array, "*x"], values: Float[Array, "*x"]) -> Float[Array, "*x"]:
+def levelled(labels: Int32[Array, "*x"], values: Inexact[Array, "*x"]) -> Inexact[Array, "*x"]:
     """`values` with each region at its mean, summed as departures from its first entry."""
     owners, flat = labels.ravel(), values.ravel()
 

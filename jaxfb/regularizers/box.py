@@ -10,12 +10,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.box_face import BoxFace
-from jaxfb.regularizers._entries import keeping, require_real
+from jaxfb.regularizers._entries import LOWER, UPPER, keeping, require_real
 from jaxfb.regularizers.base import AbstractPiecewiseQuadratic, Pieces
 from jaxfb.regularizers.constraint import AbstractConstraint
-
-_LOWER: _inputs.Requirement = ("a number or −inf", lambda v: v < np.inf)
-_UPPER: _inputs.Requirement = ("a number or +inf", lambda v: v > -np.inf)
 
 
 class Box(AbstractConstraint[BoxFace], AbstractPiecewiseQuadratic[BoxFace]):
@@ -35,8 +32,8 @@ class Box(AbstractConstraint[BoxFace], AbstractPiecewiseQuadratic[BoxFace]):
     upper: PyTree
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
-        self.lower = _as_bound("lower", lower, _LOWER)
-        self.upper = _as_bound("upper", upper, _UPPER)
+        self.lower = _as_bound("lower", lower, LOWER)
+        self.upper = _as_bound("upper", upper, UPPER)
         for low, high in self._pairs():
             if _jax.is_concrete((low, high)) and np.any(np.asarray(low) > np.asarray(high)):
                 raise ValueError("`lower` must not exceed `upper`, or the box is empty.")
@@ -57,7 +54,7 @@ class Box(AbstractConstraint[BoxFace], AbstractPiecewiseQuadratic[BoxFace]):
 
     def is_valid(self) -> Flag:
         ordered = jnp.stack([jnp.all(low <= high) for low, high in self._pairs()])
-        return ordered.all() & _inputs.holds(_LOWER, self.lower) & _inputs.holds(_UPPER, self.upper)
+        return ordered.all() & _inputs.holds(LOWER, self.lower) & _inputs.holds(UPPER, self.upper)
 
     def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree]:
         lower, upper = self._bounds(x)

@@ -8,9 +8,11 @@ from jaxtyping import Array, PyTree
 from jaxfb import _inputs, _tree
 from jaxfb._types import Scalar, ScalarLike
 from jaxfb.manifolds.sparse_regions import SparseRegions, split_subgradient
+from jaxfb.prox import grid
+from jaxfb.regularizers._entries import require_real_array
 from jaxfb.regularizers.base import AbstractGauge, AbstractWeighted, ratio
 from jaxfb.regularizers.l1 import L1
-from jaxfb.regularizers.total_variation import TotalVariation, dual_bound, require_real_array
+from jaxfb.regularizers.total_variation import TotalVariation
 
 
 class FusedLasso(AbstractWeighted[SparseRegions], AbstractGauge[SparseRegions]):
@@ -37,6 +39,7 @@ class FusedLasso(AbstractWeighted[SparseRegions], AbstractGauge[SparseRegions]):
         self.tv = _inputs.scalar("tv", tv, _inputs.NON_NEGATIVE)
 
     def value(self, x: PyTree) -> Scalar:
+        require_real_array(x)
         return TotalVariation(self.tv).value(x) + L1(self.l1).value(x)
 
     def identify(
@@ -46,6 +49,7 @@ class FusedLasso(AbstractWeighted[SparseRegions], AbstractGauge[SparseRegions]):
         previous: SparseRegions | None = None,
         tol: Scalar | None = None,
     ) -> SparseRegions:
+        require_real_array(z)
         start = None if previous is None else previous.unshrunk
         unshrunk = TotalVariation(self.tv).identify(z, gamma, start, tol)
         support = L1(self.l1).identify(unshrunk.point, gamma)
@@ -72,5 +76,6 @@ class FusedLasso(AbstractWeighted[SparseRegions], AbstractGauge[SparseRegions]):
             share, dual = l1 * manifold.share, _tree.scale(tv, manifold.regions.dual)
         # Every way to split v between the terms gives a bound. Differences can carry no mean.
         share = jnp.where(l1 > 0, share + jnp.mean(v - share), 0)
-        split = jnp.maximum(ratio(_tree.max_abs(share), l1), ratio(dual_bound(v - share, dual), tv))
+        dual = grid.completed(v - share, dual)
+        split = jnp.maximum(ratio(_tree.max_abs(share), l1), ratio(_tree.max_abs(dual), tv))
         return jnp.minimum(split, ratio(_tree.max_abs(v), l1))

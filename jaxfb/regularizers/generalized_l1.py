@@ -12,30 +12,38 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._types import ArrayLike, Flag, Scalar, ShapeLike
+from jaxfb.manifolds.coefficient_support import CoefficientSupport
 from jaxfb.manifolds.cosupport import Cosupport
 from jaxfb.operators.banded import Banded, as_banded
 from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix, AbstractOperator
 from jaxfb.operators.convert import OperatorLike, as_operator
 from jaxfb.operators.dense import Dense
+from jaxfb.operators.orthogonal import Orthogonal
 from jaxfb.prox.dual_active_set import dual_active_set
 from jaxfb.prox.null_spaces.banded import BandedNullSpace
 from jaxfb.prox.null_spaces.base import AbstractNullSpace, FlatMap
 from jaxfb.prox.null_spaces.dense import DenseNullSpace
 from jaxfb.prox.null_spaces.iterative import IterativeNullSpace
+from jaxfb.regularizers._entries import require_real_array
 from jaxfb.regularizers.base import AbstractGauge, ratio
-from jaxfb.regularizers.total_variation import require_real_array
+from jaxfb.regularizers.composite import AbstractComposite, Composite
+from jaxfb.regularizers.l1 import L1
+from jaxfb.regularizers.orthogonal_l1 import OrthogonalL1
 
 _MAX_FACTORISED_ENTRIES = 2**22
+_Manifold = Cosupport | CoefficientSupport
 
 
-class GeneralizedL1(AbstractGauge[Cosupport]):
-    """R(x) = Σ λᵢ|Dx|ᵢ, which favours an x with a sparse Dx: trend filtering, or graphs.
+class GeneralizedL1(AbstractGauge[_Manifold], AbstractComposite[_Manifold]):
+    """R(x) = Σ λᵢ|Dx|ᵢ, which favours an x with a sparse Dx: trends, graphs or wavelets.
 
     x is one real array. The entries of Dx that the prox sets to zero vanish to rounding error, and
     `manifold.signs` says exactly which they are. A sparse or matrix-free D is factorised in linear
     time if it is banded: each row spans at most 8 columns, and starts one after the last, as
     differences of order up to 7 do. A dense D is factorised in cubic time. Any other D is only
     multiplied by, which suits large, well-conditioned ones.
+
+    If D is a `Wavelet`, the prox has a closed form, and x may be complex.
 
     Args:
         lam: A scalar, or one weight per entry of Dx. Zeros leave entries unpenalised.
@@ -60,6 +68,8 @@ class GeneralizedL1(AbstractGauge[Cosupport]):
             self.D = _as_analysis_operator(D, self.lam.dtype, shape)
 
     def value(self, x: PyTree) -> Scalar:
+        if self._orthogonal:
+            return self._orthogonal.value(x)
         D, flat = self._map(x), x.ravel()
         terms = jnp.abs(D.apply(flat))
         fixed_D, fixed = _jax.stop_gradient((D, flat))
@@ -68,11 +78,13 @@ class GeneralizedL1(AbstractGauge[Cosupport]):
         return jnp.sum(self._weights(x) * terms)
 
     def identify(
-        self, z: PyTree, gamma: Array, previous: Cosupport | None = None, tol: Scalar | None = None
-    ) -> Cosupport:
+        self, z: PyTree, gamma: Array, previous: _Manifold | None = None, tol: Scalar | None = None
+    ) -> _Manifold:
+        if self._orthogonal:
+            return self._orthogonal.identify(z, gamma)
         lam, flat = self._weights(z), z.ravel()
         null_space, dual = _whole_space(self._map(z), flat), jnp.zeros_like(lam)
-        if previous is not None:
+        if isinstance(previous, Cosupport):
             null_space = _tree.where(
                 _equal(previous.null_space.D, null_space.D), previous.null_space, null_space
             )
@@ -91,13 +103,16 @@ class GeneralizedL1(AbstractGauge[Cosupport]):
         dual = jnp.where(moves, dual, jnp.sign(null_space.D.apply(flat)))
         return Cosupport(point, lam, _tree.where(near, wider, null_space), dual)
 
-    def prox_on(self, manifold: Cosupport, z: PyTree, gamma: Scalar) -> PyTree:
+    def prox_on(self, manifold: _Manifold, z: PyTree, gamma: Scalar) -> PyTree:
+        if isinstance(manifold, CoefficientSupport):
+            assert self._orthogonal
+            return self._orthogonal.prox_on(manifold, z, gamma)
         D = self._map(z)
         moved = z.ravel() - D.adjoint(gamma * self._weights(z) * manifold.signs)
         return self._null_space(z, manifold.null_space.chosen).project(moved, D).reshape(z.shape)
 
     def is_polyhedral(self, x: PyTree) -> bool:
-        return True
+        return not _tree.is_complex(x)
 
     def is_valid(self) -> Flag:
         entries = eqx.filter(self.D, eqx.is_inexact_array)
@@ -107,17 +122,31 @@ class GeneralizedL1(AbstractGauge[Cosupport]):
         return eqx.tree_at(lambda regularizer: regularizer.lam, self, _tree.scale(factor, self.lam))
 
     def unpenalised_subspace(self, x: PyTree) -> Callable[[PyTree], PyTree] | None:
+        if self._orthogonal:
+            return self._orthogonal.unpenalised_subspace(x)
         null_space = self._null_space(x, self._weights(x) > 0)
         return lambda v: null_space.project(v.ravel()).reshape(v.shape)
 
-    def polar(self, v: PyTree, manifold: Cosupport | None = None) -> Scalar:
+    def polar(self, v: PyTree, manifold: _Manifold | None = None) -> Scalar:
+        if self._orthogonal:
+            return self._orthogonal.polar(v)
         lam = self._weights(v)
         null_space = self._null_space(v, lam > 0)
-        if manifold is None:
-            dual = null_space.least_dual(v.ravel(), lam)
-        else:
+        if isinstance(manifold, Cosupport):
             dual = null_space.complete(v.ravel(), lam * manifold.dual)
+        else:
+            dual = null_space.least_dual(v.ravel(), lam)
         return jnp.max(ratio(jnp.abs(dual), lam))
+
+    def composite(self, x: PyTree) -> Composite | None:
+        return self._orthogonal and self._orthogonal.composite(x)
+
+    @property
+    def _orthogonal(self) -> OrthogonalL1 | None:
+        if not isinstance(self.D, Orthogonal):
+            return None
+        self._check_weights(self.D.transform.shape)
+        return OrthogonalL1(L1(self.lam), self.D.transform)
 
     def _map(self, x: PyTree) -> FlatMap:
         """D in the precision of `x`."""
@@ -134,11 +163,14 @@ class GeneralizedL1(AbstractGauge[Cosupport]):
 
     def _weights(self, x: PyTree) -> Float[Array, " m"]:
         shape = self._map(x).out_shape
+        self._check_weights(shape)
+        return jnp.broadcast_to(_tree.as_real(self.lam, x).ravel(), math.prod(shape))
+
+    def _check_weights(self, shape: tuple[int, ...]) -> None:
         if self.lam.shape not in ((), shape):
             raise ValueError(
                 f"`lam` must be a scalar or have the shape {shape} of Dx, not {self.lam.shape}."
             )
-        return jnp.broadcast_to(_tree.as_real(self.lam, x).ravel(), math.prod(shape))
 
     def _null_space(self, x: Array, chosen: Array) -> AbstractNullSpace:
         return _whole_space(*_jax.stop_gradient((self._map(x), x.ravel()))).choose(chosen)

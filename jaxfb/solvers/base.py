@@ -46,6 +46,8 @@ class Progress(NamedTuple, Generic[State]):
         fault: The status that the solver gave up with, or `RUNNING`.
         phase: `FIRST_ORDER` or `SECOND_ORDER`: the kind of steps that come next.
         state: Whatever else the solver carries from one outer iteration to the next.
+        has_duals: Whether `manifold` holds better dual variables than a prox step would find;
+            `None` for never.
     """
 
     manifold: AbstractManifold
@@ -56,6 +58,7 @@ class Progress(NamedTuple, Generic[State]):
     fault: Count
     phase: Count
     state: State
+    has_duals: Flag | None = None
 
 
 class Report(NamedTuple):

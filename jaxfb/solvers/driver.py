@@ -102,8 +102,10 @@ def iterate(context: Context, state: State) -> State:
 
     # 2. Measurements. The last are on the problem that was asked, wherever continuation has got to.
     problem = problem._replace(factor=jnp.where(progress.steps < limits.max_steps, state.factor, 1))
-    manifold, beta, prox_tol = progress.manifold, progress.beta, progress.prox_tol
-    now = _jax.materialise(termination.assess(problem, manifold, beta, prox_tol, last.lower_bound))
+    point = progress.manifold, progress.beta, progress.prox_tol
+    now = _jax.materialise(
+        termination.assess(problem, *point, last.lower_bound, progress.has_duals)
+    )
 
     # 3. The solver's plan, and the verdict.
     progress, report = _jax.materialise(solver.plan(problem, progress, last, now, limits))

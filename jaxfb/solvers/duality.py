@@ -7,6 +7,9 @@ For any θ, weak duality bounds the distance of F(x) + R(x) from its minimum by
 Both brackets are non-negative, so a large offset in y cancels in neither. θ is f′(u), moved until
 v is orthogonal to the unpenalised subspace, then shrunk until R*(v) is finite. An intercept
 also needs Σ wθ = 0, which holds at the best one, and which neither change upsets.
+
+An R that is a `Composite` has dual variables p of its own, and multipliers q for any bounds. Then
+θ first moves towards one with v = Dᴴp + q, and only v − q has to be shrunk.
 """
 
 from typing import NamedTuple
@@ -15,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfb import _tree
+from jaxfb import _jax, _tree
 from jaxfb._types import Count, Flag, LinearMap, Scalar
 from jaxfb.linalg.conjugate_gradient import conjugate_gradient
 from jaxfb.losses.base import AbstractLoss
@@ -24,6 +27,7 @@ from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.operators.curvature import along_rows
 from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian
 from jaxfb.regularizers.base import AbstractConjugable, AbstractRegularizer, declares
+from jaxfb.regularizers.composite import composite_of
 
 # Budgets of the unpenalised fit: its Newton steps, the halvings of each, and conjugate gradient's.
 _MAX_FIT_STEPS, _MAX_HALVINGS, _MAX_CG_STEPS = 50, 80, 1000
@@ -43,6 +47,16 @@ class DualPoint(NamedTuple):
         second = loss.f_double_prime(loss.full_predictor(predictor))
         change = second.by_sample(loss.curvature_from(second).centred(loss.predictor(step)))
         return DualPoint(self.theta + change, self.gradient + loss.adjoint_of(change))
+
+    def towards(self, loss: AbstractLinearLoss, predictor: Array, change: Array) -> "DualPoint":
+        """This after a step that changes the gradient by about `change`, as far as A can."""
+        unit = _tree.unit(change)
+        change = _tree.scale(1 / unit, change)
+        direction = loss.hessian_at(predictor).deconvolved(change)
+        response = _tree.zeros_like(self).moved(loss, predictor, direction)
+        size = _tree.reciprocal(_tree.norm(response.gradient))
+        length = _tree.dot(_tree.scale(size, response.gradient), change) * size
+        return _tree.add_scaled(self, unit * length, response)
 
 
 class Gap(NamedTuple):
@@ -82,15 +96,38 @@ class DualProblem(NamedTuple):
         subspace that is at rounding level against `gradient_scale` counts as none; an infinite
         scale skips the fit of that subspace.
         """
-        loss, unpenalised = self.loss.only_at(predictor), self.regularizer.unpenalised_subspace(x)
-        dual = DualPoint(loss.dual_at(predictor), gradient)
-        if unpenalised is not None:
-            eps, size = _tree.eps(x), _tree.norm(unpenalised(gradient))
-            rtol = jnp.maximum(eps * gradient_scale / size, eps**0.75)
+        fixed = self._replace(loss=self.loss.only_at(predictor))
+        dual = DualPoint(fixed.loss.dual_at(predictor), gradient)
+        dual, gradient_scale = fixed.improved(x, predictor, dual, stepped, gradient_scale, factor)
+        return fixed.gap_at(x, predictor, dual, stepped, gradient_scale, factor)
+
+    def improved(
+        self,
+        x: Array,
+        predictor: Array,
+        dual: DualPoint,
+        stepped: AbstractManifold,
+        gradient_scale: Scalar,
+        factor: Scalar | float,
+    ) -> tuple[DualPoint, Scalar]:
+        """`dual`, moved to where it has to shrink less; and the `gradient_scale` that it met."""
+        loss, unpenalised = self.loss, self.regularizer.unpenalised_subspace(x)
+        composite = composite_of(self.regularizer, x)
+        if composite and not composite.has_direct_prox:
+            _, unmatched = composite.multipliers(_tree.scale(-1 / factor, dual.gradient), stepped)
+            dual = dual.towards(loss, predictor, _tree.scale(factor, unmatched))
+        if unpenalised is None:
+            return dual, gradient_scale
+        gradient, _ = self._with_multipliers(x, dual.gradient, stepped, factor)
+        eps, size = _tree.eps(x), _tree.norm(unpenalised(gradient))
+        rtol = jnp.maximum(eps * gradient_scale / size, eps**0.75)
+
+        def fitted(dual: DualPoint) -> DualPoint:
             step = _solve_within(unpenalised, loss.hessian_at(predictor), -gradient, rtol)
-            dual = dual.moved(loss, predictor, step)
-            gradient_scale = jnp.where(gradient_scale < jnp.inf, gradient_scale + size, 0)
-        return self._replace(loss=loss).gap_at(x, predictor, dual, stepped, gradient_scale, factor)
+            return dual.moved(loss, predictor, step)
+
+        gradient_scale = jnp.where(gradient_scale < jnp.inf, gradient_scale + size, 0)
+        return _jax.select(rtol < 1, fitted, dual), gradient_scale
 
     def gap_at(
         self,
@@ -104,15 +141,15 @@ class DualProblem(NamedTuple):
         """The gap between `x` and `dual`, once that is shrunk to be feasible; or θ = 0, if less."""
         loss, regularizer, eps = self.loss.only_at(predictor), self.regularizer, _tree.eps(x)
         unpenalised = regularizer.unpenalised_subspace(x)
+        gradient, slack = self._with_multipliers(x, dual.gradient, stepped, factor)
         is_usable = (
-            unpenalised is None
-            or _tree.norm(unpenalised(dual.gradient)) <= eps**0.7 * gradient_scale
+            unpenalised is None or _tree.norm(unpenalised(gradient)) <= eps**0.7 * gradient_scale
         )
-        v = _tree.scale(-1 / factor, penalised_part(regularizer, dual.gradient))
+        v = _tree.scale(-1 / factor, penalised_part(regularizer, gradient))
         shrink = regularizer.dual_scale(v, stepped)
         v, value, penalty = _tree.scale(shrink, v), loss.value_at(predictor), regularizer.value(x)
         alignment = _tree.dot(v, penalised_part(regularizer, x))
-        of_penalty = penalty + regularizer.conjugate(v) - alignment
+        of_penalty = penalty + regularizer.conjugate(v) - alignment + shrink * slack
         u = loss.full_predictor(predictor)
 
         def of_loss(scale: Scalar) -> Scalar:
@@ -156,6 +193,17 @@ class DualProblem(NamedTuple):
 
         start = (origin, jnp.int32(0), jnp.asarray(wanted))
         return jax.lax.while_loop(lambda s: s[2] & (s[1] < _MAX_FIT_STEPS), step, start)[0]
+
+    def _with_multipliers(
+        self, x: Array, gradient: Array, stepped: AbstractManifold, factor: Scalar | float
+    ) -> tuple[Array, Scalar | float]:
+        """`gradient` + sq, for multipliers q of R's bounds; and ⟨q, bound − x⟩ ≥ 0."""
+        composite = composite_of(self.regularizer, x)
+        if composite is None or composite.bounds is None:
+            return gradient, 0.0
+        unpenalised = self.regularizer.unpenalised_subspace(x) or jnp.zeros_like
+        q = composite.stretched(-gradient / factor, stepped, unpenalised)
+        return gradient + factor * q, _tree.dot(q, stepped.point - x)
 
 
 def dual_problem(loss: AbstractLoss, regularizer: AbstractRegularizer) -> DualProblem | None:

@@ -13,6 +13,7 @@ from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractConjugable, AbstractRegularizer
+from jaxfb.regularizers.composite import composite_of
 from jaxfb.solvers import duality, features
 from jaxfb.solvers.backward import manifold_of
 
@@ -183,10 +184,16 @@ def rough_beta(loss: AbstractLoss, regularizer: AbstractRegularizer, at: Evaluat
 def _resolves_rounding(regularizer: AbstractConjugable, fitted: Evaluation) -> Flag:
     """Whether R is strong enough that rounding errors in ∇F leave a dual point feasible."""
     gradient = duality.penalised_part(regularizer, fitted.gradient)
+    margin = _tree.eps(gradient) ** (2 / 3)
+    composite = composite_of(regularizer, gradient)
+    if composite and not composite.has_direct_prox:
+        # Rounding errors have no pattern, so the dual variables that carry them are no larger.
+        weights = jnp.where(composite.weights > 0, composite.weights, jnp.max(composite.weights))
+        return margin * _tree.max_abs(gradient) < jnp.min(weights)
     at_zero = manifold_of(regularizer, _tree.zeros_like(fitted.x))
 
     def dual_scale(sign: Scalar) -> Scalar:
-        error = _tree.scale(sign * _tree.eps(gradient) ** (2 / 3), gradient)
+        error = _tree.scale(sign * margin, gradient)
         return regularizer.dual_scale(error, at_zero)
 
     # Of both signs, since a one-sided constraint may resist only one of them.

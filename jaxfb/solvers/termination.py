@@ -19,7 +19,7 @@ from jaxfb._status import RUNNING, Status, first_of
 from jaxfb._types import Count, Flag, Scalar
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractBlockSeparable, declares
-from jaxfb.solvers import refinement
+from jaxfb.solvers import refinement, tuning
 from jaxfb.solvers.backward import backward, has_manifold, penalty
 from jaxfb.solvers.base import FIRST_ORDER, Limits, Progress, Report
 from jaxfb.solvers.duality import DualProblem, dual_problem
@@ -63,6 +63,7 @@ def assess(
     beta: Scalar,
     prox_tol: Scalar,
     lower_bound: Scalar,
+    has_duals: Flag | None = None,
 ) -> Assessment:
     """Judges `manifold.point` by a Forward–Backward step of size `beta`, and by its gap."""
     loss, regularizer, factor, x = problem.loss, problem.regularizer, problem.factor, manifold.point
@@ -80,7 +81,8 @@ def assess(
     residual = jnp.maximum(_relative(jnp.maximum(length, noise), scale), eps)
     if dual := dual_problem(loss, regularizer):
         gradient_scale = jnp.where(problem.is_penalised, problem.gradient_scale, jnp.inf)
-        found = dual.gap(x, at.predictor, at.gradient, stepped, gradient_scale, factor)
+        guide = stepped if has_duals is None else _tree.where(has_duals, manifold, stepped)
+        found = dual.gap(x, at.predictor, at.gradient, guide, gradient_scale, factor)
         gap = jnp.minimum(found.total, _excess_loss(problem, at) + scaled)
         # No sR is below R, so a bound for F + R holds at any continuation factor.
         lower_bound, violation = jnp.maximum(lower_bound, found.lower_bound), found.violation
@@ -271,7 +273,11 @@ def terminate(
         # The refined gap costs a linear solve, so it waits until the plain one is what falls short.
         is_stuck = now.is_short & (records.step < progress.steps)
         is_near = (now.residual <= tol) & (report.can_identify | (progress.phase == FIRST_ORDER))
-        is_due = is_last | (report.is_finished & now.is_stable & (is_stuck | is_near))
+        # On a large manifold it could cost far more than all of a small `max_steps`.
+        is_cut_short = exhausted & (progress.manifold.dimension <= tuning.MAX_FACTORISED)
+        is_due = (
+            stalled | is_cut_short | (report.is_finished & now.is_stable & (is_stuck | is_near))
+        )
         is_rough = limits.error(now) > tol
         refine = is_live & (is_suspect | (is_due & is_rough))
         refine |= retest & (is_blind | is_rough | (records.stalls > 0))
@@ -470,12 +476,17 @@ def _long_step(
 
     # The first step gives the verdict. Two shorter ones come as close to x as still shows it.
     has_zeros = declares(problem.regularizer, AbstractBlockSeparable)
-    gamma = problem.beta if has_zeros else _LONG_STEP * _step_as_long_as(x, gradient)
+    gamma = problem.beta if has_zeros else long_step_size(x, gradient)
     _, stepped = jax.lax.fori_loop(0, 3, step, (gamma, now.stepped))
     is_stable = stepped.same_as(manifold)
     # If the usual step leaves a support too, the solver can see its own way.
     must_enlarge = ~is_stable & (now.is_stable | (not has_zeros))
     return now._replace(stepped=stepped, is_stable=is_stable, must_enlarge=must_enlarge)
+
+
+def long_step_size(x: PyTree, gradient: PyTree) -> Scalar:
+    """A step along `gradient` that the rounding of x does not blur."""
+    return _LONG_STEP * _step_as_long_as(x, gradient)
 
 
 def _step_as_long_as(x: PyTree, gradient: PyTree) -> Scalar:

@@ -23,6 +23,8 @@ MAX_FACTORISED = 1024
 MAX_SPARSE_FACTORISED = 128
 # It is also solved so if a basis of the tangent space would have more entries than this.
 MAX_BASIS = 2**19
+# With more real unknowns, a curved penalty on differences or coefficients gets no Newton steps.
+MAX_CURVED_COMPOSITE = 4096
 # A buffer is cleared whole, however little of it is used. Past this many bytes that cost shows,
 # and a buffer that is smaller by the ratio is compiled too.
 MAX_BUFFER, BUCKET_RATIO = 2**22, 4
@@ -94,6 +96,17 @@ MIN_STEP_LIMIT = 100
 # The steps that an accelerator takes between two waits for the host.
 ACCELERATOR_STEPS = 48
 
+# ADMM
+
+# The over-relaxation, which must be below 2; and the weight of the bounds beside that of Dx.
+RELAXATION, BOUND_WEIGHT = 1.8, 0.3
+# ρ tends to this many times the dual change over the primal one. It is set after this many steps,
+# or after one in this many of those so far.
+DUAL_BALANCE, MIN_BALANCED_STEPS, BALANCE_RATIO = 1.7, 5, 4
+# Steps are planned for an error that falls as this power of their number, from 1 at the second
+# number. Later outer iterations add a share of the steps so far, within this range.
+ADMM_ORDER, ADMM_START, ADMM_GROWTH = 4, 5.0, (0.3, 2)
+
 # Proximal Newton steps
 
 # Armijo's constant: the share of the slope that a step must gain.
@@ -103,6 +116,15 @@ MAX_SHORTENED = 8
 # With at least this many entries in A, a Gram matrix costs several steps. It is then kept for as
 # long as each step promises less than the ratio times what the last did.
 MIN_CHORD_ENTRIES, CHORD_RATIO = 2**17, 0.25
+
+# Basis pursuit
+
+# From one round to the next, λ changes by at most this factor. There are at most this many rounds.
+PURSUIT_RATIO, MAX_PURSUIT_ROUNDS = 30.0, 40
+# A step towards λ = 0 goes further by this share, to stop at 0 all that vanishes there.
+OVERSHOOT = 0.25
+# The steps that restore the constraint, and the budget of conjugate gradient for each.
+MAX_RESTORING_STEPS, MAX_RESTORING_CG_STEPS = 10, 300
 
 # First-order solvers
 

@@ -32,6 +32,7 @@ class Case:
         unitless: The fields that stay as they are when x and the other fields change units.
         is_one_sided: Whether R resists some forces with one sign only, so `dual_scale` can be 0.
         all_precisions: Also run in float32 and under `vmap`, as the first case of a file does.
+        polar_error: How far above the dual norm `polar` may be, as `lambda_max` documents.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Case:
     unitless: Sequence[str] = ()
     is_one_sided: bool = False
     all_precisions: bool = False
+    polar_error: float = 1e-7
 
     @property
     def all_points(self):

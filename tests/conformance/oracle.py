@@ -55,5 +55,6 @@ def _solve(objective, constraints):
     with warnings.catch_warnings():
         # Stopping just short of these tolerances is still far within those of the tests.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        warnings.filterwarnings("ignore", "The problem has an expression with dimension")
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
     return problem.value

@@ -10,10 +10,12 @@ from jaxfb.operators.base import AbstractDenseMatrix
 from jaxfb.operators.curvature import Curvature
 from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian
 from jaxfb.regularizers.base import AbstractPartlySmooth
+from jaxfb.regularizers.composite import composite_of
 from jaxfb.solvers import features, tuning
 from jaxfb.solvers.backward import has_manifold
 from jaxfb.solvers.base import Progress
 from jaxfb.solvers.hybrid import active_set, quadratic, working_set
+from jaxfb.solvers.hybrid.admm import ADMM
 from jaxfb.solvers.hybrid.entries import EntrySets
 from jaxfb.solvers.hybrid.inertial import Result, Stop
 from jaxfb.solvers.hybrid.proximal_newton import ChordSteps, ProximalNewton
@@ -26,6 +28,8 @@ def choose(
     loss: AbstractLoss, regularizer: AbstractPartlySmooth, x: PyTree, may_factorise: bool
 ) -> AbstractSubproblem:
     """The form for these shapes. Unless it `may_factorise`, it takes inertial steps everywhere."""
+    if may_factorise and (admm := _admm(loss, regularizer, x)):
+        return admm
     if features.is_wide(loss, regularizer, x):
         assert isinstance(loss, AbstractLinearLoss)
         form = _working_sets(loss, regularizer, x, may_factorise)
@@ -42,6 +46,17 @@ def choose(
     if may_factorise and _has_entry_sets(loss, regularizer, x):
         form = ByPlatform(EntrySets(min(x.size, tuning.MAX_ACTIVE_SET), form), form)
     return ProximalNewton(form)
+
+
+def _admm(loss: AbstractLoss, regularizer: AbstractPartlySmooth, x: PyTree) -> ADMM | None:
+    composite = composite_of(regularizer, x)
+    if not (composite and loss.is_quadratic):
+        return None
+    spectrum = loss.hessian_at(loss.predictor(x)).power_spectrum(x)
+    # With one eigenvalue, a single prox is the solution.
+    if spectrum is None or (spectrum.ndim == 0 and composite.has_direct_prox):
+        return None
+    return ADMM(spectrum)
 
 
 def _reuses_gram(loss: AbstractLoss, x: Array) -> bool:

@@ -26,11 +26,13 @@ class Stop(NamedTuple):
     Attributes:
         patience: The steps for which the manifold must stand still.
         reduction: A fall in the gradient mapping that also ends them.
+        shortfall: The factor by which the error last exceeded `tol`, for steps that are planned.
     """
 
     patience: Count
     max_steps: Count
     reduction: Scalar
+    shortfall: Scalar
 
 
 class Result(NamedTuple):

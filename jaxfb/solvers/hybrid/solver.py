@@ -3,15 +3,18 @@
 from typing import Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status, first_of
-from jaxfb._types import Count, Flag
+from jaxfb._types import Flag
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
+from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.regularizers.composite import composite_of
 from jaxfb.solvers import continuation, least_squares, termination, tuning
 from jaxfb.solvers.backward import has_manifold, manifold_of, penalty
 from jaxfb.solvers.base import FIRST_ORDER, SECOND_ORDER, AbstractSolver, Limits, Progress, Report
@@ -37,7 +40,8 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
     wrong manifold or a failed step only sends it back to inertial steps, and success is decided
     on the full problem. On a wide problem the steps run on a working set of features. On a CPU,
     least squares with `L1`, `ElasticNet` or `Box` uses an active-set method in place of inertial
-    steps, up to a few hundred nonzeros.
+    steps, up to a few hundred nonzeros. With the total variation or the wavelet coefficients of an
+    image, least squares on a `Convolution`, `Fourier` or `Identity` uses ADMM in their place.
 
     Args:
         second_order: `"newton"` for the Riemannian Newton method, or `"cg"` for Riemannian
@@ -78,8 +82,12 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         problem, start = least_squares.with_best_fit(problem, start)
         assert has_manifold(problem.regularizer)
         manifold = manifold_of(problem.regularizer, start.x)
-        is_early = prepared.continues_early(problem.regularizer, start.x)
-        problem = continuation.begin(problem, start.gradient, manifold, limits.max_steps, is_early)
+        if not prepared.is_primal_dual:
+            is_early, budget = (
+                prepared.continues_early(problem.regularizer, start.x),
+                limits.max_steps,
+            )
+            problem = continuation.begin(problem, start.gradient, manifold, budget, is_early)
         search = Search(*[_tree.zeros_like(start.x)] * 2) if self.second_order == "cg" else None
         state = HybridState(
             switching.first_cycle(start.value), switching.no_outcome(start.value), search
@@ -93,6 +101,7 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
             fault=jnp.asarray(RUNNING),
             phase=jnp.int32(FIRST_ORDER),
             state=state,
+            has_duals=jnp.array(False) if prepared.is_primal_dual else None,
         )
         return problem, start, progress
 
@@ -108,7 +117,8 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         if isinstance(loss, AbstractLinearLoss) and not loss.has_bounded_curvature:
             # The first guess may be off by any factor by now.
             progress = progress._replace(beta=rough_beta(loss, problem.regularizer, last.at))
-        is_second = (progress.phase == SECOND_ORDER) | last.must_enlarge
+        has_newton = _has_second_phase(problem.regularizer, last.at.x)
+        is_second = ((progress.phase == SECOND_ORDER) | last.must_enlarge) & has_newton
         steps_left = limits.max_steps - progress.steps
         budget = jnp.where(is_second, 0, steps_left)
         if loss.is_self_concordant:
@@ -116,9 +126,12 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
             is_outside = jnp.isinf(penalty(problem.regularizer, last.at.x))
             is_projected = jnp.any(progress.manifold.point != last.at.x)
             budget = jnp.where(is_outside & is_projected, 0, budget)
+        left = limits._replace(max_steps=budget)
         progress = _jax.when(
-            budget > 0, lambda p: _inertial_steps(problem, prepared, p, last, budget), progress
+            budget > 0, lambda p: _inertial_steps(problem, prepared, p, last, left), progress
         )
+        if not has_newton:
+            return progress
         is_second &= steps_left > 0
         return _jax.when(
             is_second, lambda p: _newton_step(problem, prepared, p, last, is_second), progress
@@ -132,11 +145,10 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         now: Assessment,
         limits: Limits,
     ) -> tuple[Progress[HybridState], Report]:
-        (cycle, outcome, search), manifold, eps = (
-            progress.state,
-            progress.manifold,
-            _tree.eps(now.at.x),
-        )
+        if not _has_second_phase(problem.regularizer, now.at.x):
+            return progress, Report(jnp.array(True), jnp.array(False), jnp.array(False))
+        (cycle, outcome, search), manifold = progress.state, progress.manifold
+        eps = _tree.eps(now.at.x)
         can_identify = (search is None) & (manifold.dimension <= tuning.MAX_FACTORISED)
         is_stationary = termination.is_stationary(
             problem, manifold, before, now, cycle.full_steps, outcome.decrement, outcome.length
@@ -167,6 +179,7 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
 
         newton_gain = jnp.where(was_second & ~outcome.hit_boundary, gain, jnp.inf)
         has_done_all = cycle.is_polishing | (was_second & ~is_second)
+        has_done_all |= ~_is_worth_polishing(manifold, limits)
         is_finished = termination.is_polished(problem, now, limits, newton_gain, has_done_all)
         progress = progress._replace(
             phase=jnp.where(is_second, SECOND_ORDER, FIRST_ORDER).astype(jnp.int32),
@@ -184,19 +197,43 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         return progress._replace(phase=jnp.int32(SECOND_ORDER), state=state)
 
 
+def _has_second_phase(regularizer: AbstractRegularizer, x: PyTree) -> bool:
+    """Not on a large image whose R is curved, as isotropic total variation is.
+
+    Its jumps come in all sizes down to 0, so the manifold never stands still, and the Newton system
+    is nearly singular.
+    """
+    composite = composite_of(regularizer, x)
+    is_curved = composite is not None and composite.D.sizes is not None
+    return not (is_curved and _tree.real_size(x) > tuning.MAX_CURVED_COMPOSITE)
+
+
+def _is_worth_polishing(manifold: AbstractManifold, limits: Limits) -> Flag:
+    """A Newton step on a large manifold can cost more than all the steps that a `tol` took."""
+    return limits.is_default | (manifold.dimension <= tuning.MAX_FACTORISED)
+
+
 def _inertial_steps(
     problem: Problem,
     form: AbstractSubproblem,
     progress: Progress[HybridState],
     last: Assessment,
-    budget: Count,
+    left: Limits,
 ) -> Progress[HybridState]:
     cycle, _, search = progress.state
-    stop = switching.inertial_limits(cycle, progress.manifold.dimension, budget, problem)
+    stop = switching.inertial_limits(cycle, progress.manifold.dimension, left, problem, last)
     run = form.solve(problem, last.at, progress, stop, cycle.is_ill_conditioned)
     full_steps = run.is_minimum.astype(jnp.int32)
     cycle = cycle._replace(inertial_steps=cycle.inertial_steps + run.steps, full_steps=full_steps)
     outcome = switching.Outcome(run.is_settled, jnp.array(False), run.decrement, run.length)
+    if form.is_primal_dual:
+        # Its duals give the residual and the gap, so a prox would only verify the structure.
+        is_verified = _has_second_phase(problem.regularizer, last.at.x) & _is_worth_polishing(
+            run.manifold, left
+        )
+        run = run._replace(
+            prox_tol=jnp.where(is_verified | ~problem.has_gap, run.prox_tol, jnp.inf)
+        )
     return progress._replace(
         manifold=run.manifold,
         # A linear loss's own guess is good, and cannot be worn down by rounding.
@@ -205,6 +242,7 @@ def _inertial_steps(
         steps=progress.steps + run.steps,
         fault=first_of((run.has_diverged, Status.DIVERGED)),
         state=HybridState(cycle, outcome, _tree.zeros_like(search)),
+        has_duals=jax.tree.map(jnp.ones_like, progress.has_duals),
     )
 
 
@@ -245,4 +283,5 @@ def _newton_step(
         steps=progress.steps + 1,
         second_order_steps=progress.second_order_steps + 1,
         state=HybridState(cycle, outcome, search),
+        has_duals=_tree.zeros_like(progress.has_duals),
     )

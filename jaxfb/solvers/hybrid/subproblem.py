@@ -40,6 +40,11 @@ class AbstractSubproblem(eqx.Module):
         """Whether, on a CPU, one call of `solve` usually ends at the minimiser."""
         return False
 
+    @property
+    def is_primal_dual(self) -> bool:
+        """Whether it finds R's dual variables along with x. It then needs no continuation."""
+        return False
+
     def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
         """Whether continuation pays from λ_max down, and not only at a tiny λ."""
         # Inertial steps lose rank or groups slowly.

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxfb import _jax, _tree
 from jaxfb._types import Count, Flag, Scalar
 from jaxfb.solvers import tuning
+from jaxfb.solvers.base import Limits
 from jaxfb.solvers.hybrid.inertial import Stop
-from jaxfb.solvers.problem import Problem
+from jaxfb.solvers.problem import Assessment, Problem
 
 
 class Cycle(NamedTuple):
@@ -162,8 +163,10 @@ def is_difficult(cycle: Cycle, is_short: Flag) -> Flag:
     return cycle.is_ill_conditioned | (cycle.backoff > 1) | is_short
 
 
-def inertial_limits(cycle: Cycle, dimension: Count, budget: Count, problem: Problem) -> Stop:
-    cost = _newton_cost(dimension)
+def inertial_limits(
+    cycle: Cycle, dimension: Count, left: Limits, problem: Problem, last: Assessment
+) -> Stop:
+    cost, budget = _newton_cost(dimension), left.max_steps
     # Neither a provisional problem nor an inexact model of F is worth solving accurately.
     is_rough = problem.is_provisional | problem.loss.is_self_concordant
     reduction = jnp.where(is_rough, tuning.LOOSE_REDUCTION, tuning.REDUCTION)
@@ -173,6 +176,7 @@ def inertial_limits(cycle: Cycle, dimension: Count, budget: Count, problem: Prob
             budget, tuning.MIN_STEP_LIMIT + tuning.STEP_LIMIT * cycle.backoff * cost
         ),
         reduction=_tree.as_real(reduction, problem.beta),
+        shortfall=jnp.fmin(left.error(last), 1) / left.tol,
     )
 
 

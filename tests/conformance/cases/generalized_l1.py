@@ -1,5 +1,6 @@
 import cvxpy as cp
 import numpy as np
+import pywt
 from scipy import sparse
 
 import jaxfb as fb
@@ -34,10 +35,28 @@ def trend_margin(x, v):
     return least((TREND_WEIGHTS - abs(dual))[vanishing(TREND_WEIGHTS, TREND, x)])
 
 
+def wavelet_case(name, lam, dtype):
+    W = np.array([np.concatenate(pywt.wavedec(e, "db2", "periodization", 1)) for e in np.eye(8)]).T
+
+    def is_zero(x):
+        return vanishing(lam, W, x)
+
+    return Case(
+        name,
+        fb.GeneralizedL1(lam, fb.Wavelet("db2", 8, 1)),
+        [normal(8, dtype=dtype), normal(8, seed=1, dtype=dtype)],
+        lambda x: cp.sum(cp.multiply(lam, cp.abs(W @ x))),
+        dimension=lambda x: np.sum(~is_zero(x)) * (1 + np.iscomplexobj(x)),
+        margin=lambda x, v: least((lam - abs(W @ v))[is_zero(x)]),
+    )
+
+
 CASES = [
     generalized_case("graph", GRAPH_WEIGHTS, GRAPH, None),
     generalized_case("trend", TREND_WEIGHTS, TREND, trend_margin),
     generalized_case("banded", TREND_WEIGHTS, TREND, trend_margin, sparse.csr_array),
+    wavelet_case("wavelet", np.repeat([0.0, 1.1], 4), float),
+    wavelet_case("complexwavelet", 1.7, complex),
 ]
 
 REFUSALS = [
@@ -47,4 +66,6 @@ REFUSALS = [
     (lambda: fb.GeneralizedL1(1.0, GRAPH).prox(np.ones(5)), ValueError, "`D` must have one column"),
     (lambda: fb.GeneralizedL1([1.0, 2.0], GRAPH).prox(np.ones(6)), ValueError, "`lam` must be a"),
     (lambda: fb.GeneralizedL1(1.0, GRAPH).prox(np.full(6, 1j)), TypeError, "real `x`"),
+    (lambda: fb.GeneralizedL1(1.0, fb.Identity(2)).prox(np.ones(3)), ValueError, "`D` takes an x"),
+    (lambda: fb.GeneralizedL1([1.0], fb.Identity(2)).prox(np.ones(2)), ValueError, "`lam` must be"),
 ]

@@ -1,0 +1,180 @@
+"""`Hybrid`'s first phase for images, where the FFT diagonalises ∇²F and R is a `Composite`.
+
+Inertial steps would need many dual steps for each prox, and are slow along the frequencies that A
+damps. The alternating direction method of multipliers (ADMM) takes one dual step each time, and
+inverts A exactly. With K = (D, √w I) for the penalty and the bounds, and the dual variables (p, q):
+
+    x⁺ = x − M⁻¹(∇F(x) + Dᴴp + q),    M = ∇²F + ρC
+    p⁺ = the projection of p + ρD(2x⁺ − x), and q⁺ likewise, with ρw for ρ
+
+C is circulant and at least KᴴK, so that a step costs two FFTs (Ryu, Ko and Won, 2020). Steps are
+over-relaxed (Eckstein and Bertsekas, 1992), and ρ balances how far the primal and the dual
+variables move (Applegate and others, 2021).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxfb import _jax, _tree
+from jaxfb._types import Count, Flag, Scalar
+from jaxfb.linalg import fft
+from jaxfb.prox.arrow_hurwicz import Bounds, clipped
+from jaxfb.regularizers.composite import Composite, composite_of
+from jaxfb.solvers import termination, tuning
+from jaxfb.solvers.base import Progress
+from jaxfb.solvers.hybrid.inertial import Result, Stop
+from jaxfb.solvers.hybrid.subproblem import AbstractSubproblem
+from jaxfb.solvers.problem import Evaluation, Problem
+
+
+class ADMM(AbstractSubproblem):
+    """A quadratic F through the eigenvalues of its circulant Hessian."""
+
+    power_spectrum: Float[Array, "..."]
+
+    @property
+    def is_primal_dual(self) -> bool:
+        return True
+
+    def solve(
+        self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
+    ) -> Result:
+        R = composite_of(problem.regularizer, at.x)
+        assert R is not None
+        dual = R.dual_variables(last.manifold, -at.gradient)
+        q, _ = R.multipliers(-at.gradient, last.manifold)
+
+        # In these units x and ∇²F are at most about 1, so that no square overflows.
+        lipschitz = _tree.unit(self.power_spectrum)
+        forward = _tree.add_scaled(at.x, -1 / lipschitz, at.gradient)
+        unit = _tree.unit(forward)
+        anchor, forward = _tree.scale(1 / unit, (at.x, forward))
+        gradient, q, weights = _tree.scale(1 / unit / lipschitz, (at.gradient, q, R.weights))
+        # An overflow would be just as sure to flatten x.
+        weights = jnp.minimum(weights, at.x.size)
+        bounds = None if R.bounds is None else Bounds(*((b - at.x) / unit for b in R.bounds))
+        scaled = R._replace(weights=weights, bounds=bounds)
+        model = _Model(self.power_spectrum / lipschitz, anchor, gradient, scaled)
+
+        steps = _planned_steps(last.steps, stop)
+        # Over-relaxation would overshoot the long way from a cold start.
+        move = jnp.where(last.steps == 0, forward - anchor, 0)
+        p, q = _tree.scale(weights, dual), None if bounds is None else q
+        start = _Variables(move, fft.spectrum(move), p, q)
+        end, rho = _run(model, start, _first_rho(scaled, forward), steps)
+
+        move = end.move if end.q is None else end.move + end.q / (tuning.BOUND_WEIGHT * rho)
+        dual = jax.tree.map(lambda p: _over(p, weights), end.p)
+        snapped, plain = R.snapped(_tree.add_scaled(at.x, unit, move), dual)
+        # Until p has settled, it would flatten whole slopes.
+        rise = model.rise(*_tree.scale(1 / unit, (plain.point, snapped.point)))
+        manifold = _tree.where(rise <= 0, snapped, plain)
+        # The prox that assesses the point need not be more accurate than the point is.
+        prox_tol = _tree.norm(snapped.point - plain.point)
+        return Result.at(manifold, last)._replace(
+            prox_tol=prox_tol, steps=steps, is_settled=jnp.array(True)
+        )
+
+
+class _Variables(NamedTuple):
+    """x − anchor and its spectrum; the dual variables of the penalty, and those of any bounds."""
+
+    move: Array
+    spectrum: Array
+    p: PyTree
+    q: Array | None
+
+
+class _Model(NamedTuple):
+    """F and R as functions of x − `anchor`, whose rounding errors are relative to that move."""
+
+    power_spectrum: Float[Array, "..."]
+    anchor: Array
+    gradient: Array
+    R: Composite
+
+    def steps(self, start: _Variables, rho: Scalar, count: Count) -> _Variables:
+        """The last step is not over-relaxed, so that it ends on a projection."""
+        D, bounds, bound_rho = self.R.D, self.R.bounds, tuning.BOUND_WEIGHT * rho
+        circulant = rho * self.R.power_spectrum + (0 if bounds is None else bound_rho)
+        inverse = _tree.reciprocal(self.power_spectrum + circulant)
+        kept, inverse = _jax.materialise((circulant * inverse, inverse))
+        radii = jax.tree.map(lambda _: self.R.weights, start.p)
+
+        def step(k: Count, now: _Variables) -> _Variables:
+            rest = self.gradient + D.adjoint(now.p) + (0 if now.q is None else now.q)
+            spectrum = _tree.scale(kept, now.spectrum) - _tree.scale(inverse, fft.spectrum(rest))
+            move = fft.from_spectrum(spectrum, now.move)
+            ahead, q = 2 * move - now.move, None
+            p = _tree.add_scaled(now.p, rho, D.apply(self.anchor + ahead))
+            p = D.project(_jax.materialise(p), radii)
+            if now.q is not None:
+                pulled = ahead + now.q * (1 / bound_rho)
+                q = bound_rho * (pulled - clipped(pulled, bounds))
+            share = _tree.as_real(jnp.where(k + 1 < count, tuning.RELAXATION, 1), rho)
+            return _tree.add_scaled(
+                _tree.scale(1 - share, now), share, _Variables(move, spectrum, p, q)
+            )
+
+        return jax.lax.fori_loop(jnp.int32(0), count, step, start)
+
+    def rise(self, x: Array, other: Array) -> Scalar:
+        """How much higher F + R is at the `other` point than at `x`, beyond rounding."""
+        halfway = fft.spectrum((x + other) / 2 - self.anchor)
+        slope = self.gradient + fft.from_spectrum(_tree.scale(self.power_spectrum, halfway), x)
+        weights = jax.tree.map(lambda _: self.R.weights, jax.eval_shape(self.R.D.apply, x))
+        before, after = (self.R.D.penalty(point, weights) for point in (x, other))
+        noise = termination.SUM_ROUNDING * _tree.eps(x) * before
+        return _tree.dot(slope, other - x) + (after - before) - noise
+
+    def balanced(self, rho: Scalar, before: _Variables, after: _Variables) -> Scalar:
+        """ρ, moved halfway to the ratio of the dual change to that of Kx, on a log scale."""
+        move, _, p, q = _tree.sub(after, before)
+        differences = self.R.D.apply(move)
+        primal, dual = _tree.dot(differences, differences), _tree.dot(p, p)
+        if q is not None:
+            primal += tuning.BOUND_WEIGHT * _tree.dot(move, move)
+            dual += _tree.dot(q, q) / tuning.BOUND_WEIGHT
+        ratio = tuning.DUAL_BALANCE * jnp.sqrt(dual / primal)
+        return jnp.where((primal > 0) & (dual > 0), _in_range(jnp.sqrt(rho * ratio)), rho)
+
+
+def _run(model: _Model, start: _Variables, rho: Scalar, steps: Count) -> tuple[_Variables, Scalar]:
+    """The variables after so many `steps`, and the last ρ. It changes ever more rarely."""
+
+    def run_window(state: tuple[_Variables, Scalar, Count]) -> tuple[_Variables, Scalar, Count]:
+        before, rho, taken = state
+        count = jnp.maximum(taken // tuning.BALANCE_RATIO, tuning.MIN_BALANCED_STEPS)
+        count = jnp.minimum(count, steps - taken)
+        after = model.steps(before, rho, count)
+        return after, model.balanced(rho, before, after), taken + count
+
+    return jax.lax.while_loop(lambda s: s[2] < steps, run_window, (start, rho, jnp.int32(0)))[:2]
+
+
+def _planned_steps(so_far: Count, stop: Stop) -> Count:
+    """About as many as `tol` needs, since an assessment costs as much as a dozen steps."""
+    taken = _tree.as_real(jnp.maximum(so_far, 1), stop.shortfall)
+    growth = stop.shortfall ** (1 / tuning.ADMM_ORDER) - 1
+    growth = jnp.where(so_far > 0, growth.clip(*tuning.ADMM_GROWTH), tuning.ADMM_START * growth)
+    planned = jnp.fmax(taken * growth, tuning.MIN_BALANCED_STEPS)
+    return jnp.minimum(jnp.minimum(planned, 2**30).astype(jnp.int32), stop.max_steps)
+
+
+def _first_rho(R: Composite, x: Array) -> Scalar:
+    """The ρ at which a typical entry of Dx just reaches the bound of its dual variable."""
+    differences = R.D.apply(x)
+    return _in_range(jnp.max(R.weights) * x.size**0.5 / _tree.norm(differences))
+
+
+def _in_range(rho: Scalar) -> Scalar:
+    return jnp.fmin(jnp.fmax(rho, _tree.eps(rho)), 1 / _tree.eps(rho) ** 0.5)
+
+
+def _over(p: Array, weights: Float[Array, "..."]) -> Array:
+    """p/λ, which is exactly ±1 where a real p is on its bound."""
+    ratio = _tree.scale(_tree.reciprocal(weights), p)
+    return jnp.where(jnp.abs(p) >= weights, jnp.sign(p), ratio)

@@ -1,0 +1,1 @@
+"""min R(x) subject to ‖Ax − y‖ ≤ σ, through the solutions x(λ) of ½‖Ax − y‖² + λR(x)."""
