@@ -71,7 +71,7 @@ def daubechies(moments: int) -> tuple[list[float], list[float]]:
     """
     omega = 2 * np.pi * np.arange(_FREQUENCIES) / _FREQUENCIES
     coefficients = [float(math.comb(moments - 1 + k, k)) for k in reversed(range(moments))]
-    cepstrum = np.fft.ifft(np.log(np.polyval(coefficients, np.sin(omega / 2) ** 2))).real
+    cepstrum = np.real(np.fft.ifft(np.log(np.polyval(coefficients, np.sin(omega / 2) ** 2))))
     cepstrum[0] /= 2
     factor = np.exp(np.fft.fft(cepstrum[: _FREQUENCIES // 2], _FREQUENCIES))
     transfer = ((1 + np.exp(-1j * omega)) / 2) ** moments * factor

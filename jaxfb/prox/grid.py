@@ -65,7 +65,8 @@ def step_budget(like: Array) -> int:
 
 def power_spectrum(like: Array) -> Array:
     """That of DᵀD if differences wrapped around, which would only add to it."""
-    return sum(_tree.as_real(4 * np.sin(np.pi * f) ** 2, like) for f in fft.frequencies(like))
+    terms = (_tree.as_real(4 * np.sin(np.pi * f) ** 2, like) for f in fft.frequencies(like))
+    return sum(terms, start=_tree.as_real(0, like))
 
 
 def matching_dual(v: Array) -> Edges:

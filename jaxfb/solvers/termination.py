@@ -260,7 +260,7 @@ def terminate(
     Unless the point `is_live`, its status will be ignored, so nothing costly is done for it.
     """
     tol, dual = limits.tol, dual_problem(problem.loss, problem.regularizer)
-    records = _updated(records, problem, progress, now, report, tol)
+    records = _updated(records, problem, progress, now, report, limits)
     stalled, hopeless = _jax.materialise(_stall(records, progress, now, report))
     exhausted = progress.steps >= limits.max_steps
     is_last = stalled | exhausted
@@ -339,16 +339,18 @@ def _updated(
     progress: Progress,
     now: Assessment,
     report: Report,
-    tol: Scalar,
+    limits: Limits,
 ) -> Records:
     """`records` after an outer iteration, which beats one only if it is clearly lower."""
-    ratio, margin = _PROGRESS, objective_noise(problem, now.objective)
+    ratio, margin, tol = _PROGRESS, objective_noise(problem, now.objective), limits.tol
+    # Dual variables go on raising the lower bound after x has come to rest.
+    residual = now.residual if progress.has_duals is None else limits.error(now)
     if dual_problem(problem.loss, problem.regularizer):
         # An R at rounding level yields tiny gains for ever.
         ratio = jnp.where(problem.has_gap, ratio, _PROGRESS_WITHOUT_GAP)
         margin += jnp.where(problem.has_gap, 0, tol / SUM_ROUNDING) * jnp.abs(now.objective)
     beaten = records._replace(
-        residual=jnp.minimum(records.residual, now.residual),
+        residual=jnp.minimum(records.residual, residual),
         objective=jnp.minimum(records.objective, now.objective),
         step=progress.steps,
         stalls=jnp.int32(0),
@@ -356,9 +358,7 @@ def _updated(
     # A run of second-order steps counts only where it ends.
     has_ended = (progress.phase == FIRST_ORDER) | report.is_stationary
     stalls = records.stalls + (now.is_short & has_ended).astype(jnp.int32)
-    is_record = (now.objective + margin < records.objective) | (
-        now.residual < ratio * records.residual
-    )
+    is_record = (now.objective + margin < records.objective) | (residual < ratio * records.residual)
     return _tree.where(_jax.materialise(is_record), beaten, records._replace(stalls=stalls))
 
 

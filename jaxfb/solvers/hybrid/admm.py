@@ -30,6 +30,14 @@ from jaxfb.solvers.hybrid.subproblem import AbstractSubproblem
 from jaxfb.solvers.problem import Evaluation, Problem
 
 
+class Memory(NamedTuple):
+    """Where the last steps ended: x less the point that they returned, q and ρ."""
+
+    offset: Array
+    q: Array | None
+    rho: Scalar
+
+
 class ADMM(AbstractSubproblem):
     """A quadratic F through the eigenvalues of its circulant Hessian."""
 
@@ -39,13 +47,22 @@ class ADMM(AbstractSubproblem):
     def is_primal_dual(self) -> bool:
         return True
 
+    def first_memory(self, problem: Problem, x: PyTree) -> Memory:
+        R, zeros = composite_of(problem.regularizer, x), jnp.zeros_like(x)
+        assert R is not None
+        return Memory(zeros, None if R.bounds is None else zeros, _tree.as_real(1, x))
+
     def solve(
         self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
     ) -> Result:
         R = composite_of(problem.regularizer, at.x)
         assert R is not None
         dual = R.dual_variables(last.manifold, -at.gradient)
-        q, _ = R.multipliers(-at.gradient, last.manifold)
+        memory, resumes = last.state.memory, last.has_duals
+        assert resumes is not None
+        q = memory.q
+        if q is not None:
+            q = jnp.where(resumes, q, R.multipliers(-at.gradient, last.manifold)[0])
 
         # In these units x and ∇²F are at most about 1, so that no square overflows.
         lipschitz = _tree.unit(self.power_spectrum)
@@ -62,9 +79,10 @@ class ADMM(AbstractSubproblem):
         steps = _planned_steps(last.steps, stop)
         # Over-relaxation would overshoot the long way from a cold start.
         move = jnp.where(last.steps == 0, forward - anchor, 0)
-        p, q = _tree.scale(weights, dual), None if bounds is None else q
-        start = _Variables(move, fft.spectrum(move), p, q)
-        end, rho = _run(model, start, _first_rho(scaled, forward), steps)
+        move = jnp.where(resumes, _tree.scale(1 / unit, memory.offset), move)
+        start = _Variables(move, fft.spectrum(move), _tree.scale(weights, dual), q)
+        rho = jnp.where(resumes, tuning.KEPT_RHO * memory.rho, _first_rho(scaled, forward))
+        end, rho = _run(model, start, rho, steps)
 
         move = end.move if end.q is None else end.move + end.q / (tuning.BOUND_WEIGHT * rho)
         dual = jax.tree.map(lambda p: _over(p, weights), end.p)
@@ -74,8 +92,10 @@ class ADMM(AbstractSubproblem):
         manifold = _tree.where(rise <= 0, snapped, plain)
         # The prox that assesses the point need not be more accurate than the point is.
         prox_tol = _tree.norm(snapped.point - plain.point)
+        offset = _tree.add_scaled(at.x - manifold.point, unit, end.move)
+        memory = Memory(offset, _tree.scale(unit * lipschitz, end.q), rho)
         return Result.at(manifold, last)._replace(
-            prox_tol=prox_tol, steps=steps, is_settled=jnp.array(True)
+            prox_tol=prox_tol, steps=steps, is_settled=jnp.array(True), memory=memory
         )
 
 
@@ -103,13 +123,15 @@ class _Model(NamedTuple):
         inverse = _tree.reciprocal(self.power_spectrum + circulant)
         kept, inverse = _jax.materialise((circulant * inverse, inverse))
         radii = jax.tree.map(lambda _: self.R.weights, start.p)
+        # Added to the anchor, a move would be rounded, and ρ would magnify that error in p.
+        slopes = _jax.materialise(D.apply(self.anchor))
 
         def step(k: Count, now: _Variables) -> _Variables:
             rest = self.gradient + D.adjoint(now.p) + (0 if now.q is None else now.q)
             spectrum = _tree.scale(kept, now.spectrum) - _tree.scale(inverse, fft.spectrum(rest))
             move = fft.from_spectrum(spectrum, now.move)
             ahead, q = 2 * move - now.move, None
-            p = _tree.add_scaled(now.p, rho, D.apply(self.anchor + ahead))
+            p = _tree.add_scaled(now.p, rho, _tree.add(slopes, D.apply(ahead)))
             p = D.project(_jax.materialise(p), radii)
             if now.q is not None:
                 pulled = ahead + now.q * (1 / bound_rho)

@@ -41,6 +41,7 @@ class Result(NamedTuple):
     Attributes:
         is_minimum: Whether they came to a Newton step in all, as the active-set method's do.
         decrement, length: Those of that step.
+        memory: What the next steps resume from, beside the manifold.
     """
 
     manifold: AbstractManifold
@@ -52,6 +53,7 @@ class Result(NamedTuple):
     is_minimum: Flag
     decrement: Scalar
     length: Scalar
+    memory: PyTree = None
 
     @classmethod
     def at(cls, manifold: AbstractManifold, last: Progress) -> "Result":

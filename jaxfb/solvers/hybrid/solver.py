@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
@@ -26,11 +27,12 @@ from jaxfb.solvers.problem import Assessment, Evaluation, Problem, rough_beta
 
 
 class HybridState(NamedTuple):
-    """The switching state; what the last steps did; and conjugate gradient's memory, if in use."""
+    """The switching state; what the last steps did; and what either phase remembers, if anything."""
 
     cycle: Cycle
     outcome: switching.Outcome
     search: Search | None
+    memory: PyTree
 
 
 class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
@@ -89,9 +91,8 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
             )
             problem = continuation.begin(problem, start.gradient, manifold, budget, is_early)
         search = Search(*[_tree.zeros_like(start.x)] * 2) if self.second_order == "cg" else None
-        state = HybridState(
-            switching.first_cycle(start.value), switching.no_outcome(start.value), search
-        )
+        cycle, outcome = switching.first_cycle(start.value), switching.no_outcome(start.value)
+        state = HybridState(cycle, outcome, search, prepared.first_memory(problem, start.x))
         progress = Progress(
             manifold=manifold,
             beta=problem.beta,
@@ -117,7 +118,7 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         if isinstance(loss, AbstractLinearLoss) and not loss.has_bounded_curvature:
             # The first guess may be off by any factor by now.
             progress = progress._replace(beta=rough_beta(loss, problem.regularizer, last.at))
-        has_newton = _has_second_phase(problem.regularizer, last.at.x)
+        has_newton = _has_second_phase(problem.regularizer, progress)
         is_second = ((progress.phase == SECOND_ORDER) | last.must_enlarge) & has_newton
         steps_left = limits.max_steps - progress.steps
         budget = jnp.where(is_second, 0, steps_left)
@@ -145,9 +146,9 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         now: Assessment,
         limits: Limits,
     ) -> tuple[Progress[HybridState], Report]:
-        if not _has_second_phase(problem.regularizer, now.at.x):
+        if not _has_second_phase(problem.regularizer, progress):
             return progress, Report(jnp.array(True), jnp.array(False), jnp.array(False))
-        (cycle, outcome, search), manifold = progress.state, progress.manifold
+        (cycle, outcome, search, _), manifold = progress.state, progress.manifold
         eps = _tree.eps(now.at.x)
         can_identify = (search is None) & (manifold.dimension <= tuning.MAX_FACTORISED)
         is_stationary = termination.is_stationary(
@@ -192,20 +193,24 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
 
     def continued(self, progress: Progress[HybridState]) -> Progress[HybridState]:
         # Until the manifold changes, a Newton step follows the solution as λ falls.
-        cycle, outcome, search = progress.state
-        state = HybridState(switching.next_cycle(cycle), outcome, _tree.zeros_like(search))
+        cycle, outcome, search, memory = progress.state
+        state = HybridState(switching.next_cycle(cycle), outcome, _tree.zeros_like(search), memory)
         return progress._replace(phase=jnp.int32(SECOND_ORDER), state=state)
 
 
-def _has_second_phase(regularizer: AbstractRegularizer, x: PyTree) -> bool:
+def _has_second_phase(regularizer: AbstractRegularizer, progress: Progress) -> bool:
     """Not on a large image whose R is curved, as isotropic total variation is.
 
     Its jumps come in all sizes down to 0, so the manifold never stands still, and the Newton system
-    is nearly singular.
+    is nearly singular. In single precision many are lost in rounding at any size of image, and
+    ADMM does better alone.
     """
+    x = progress.manifold.point
     composite = composite_of(regularizer, x)
-    is_curved = composite is not None and composite.D.sizes is not None
-    return not (is_curved and _tree.real_size(x) > tuning.MAX_CURVED_COMPOSITE)
+    if composite is None or composite.D.sizes is None:
+        return True
+    is_single_admm = progress.has_duals is not None and _tree.eps(x) > np.finfo(float).eps
+    return _tree.real_size(x) <= tuning.MAX_CURVED_COMPOSITE and not is_single_admm
 
 
 def _is_worth_polishing(manifold: AbstractManifold, limits: Limits) -> Flag:
@@ -220,7 +225,7 @@ def _inertial_steps(
     last: Assessment,
     left: Limits,
 ) -> Progress[HybridState]:
-    cycle, _, search = progress.state
+    cycle, _, search, _ = progress.state
     stop = switching.inertial_limits(cycle, progress.manifold.dimension, left, problem, last)
     run = form.solve(problem, last.at, progress, stop, cycle.is_ill_conditioned)
     full_steps = run.is_minimum.astype(jnp.int32)
@@ -228,7 +233,7 @@ def _inertial_steps(
     outcome = switching.Outcome(run.is_settled, jnp.array(False), run.decrement, run.length)
     if form.is_primal_dual:
         # Its duals give the residual and the gap, so a prox would only verify the structure.
-        is_verified = _has_second_phase(problem.regularizer, last.at.x) & _is_worth_polishing(
+        is_verified = _has_second_phase(problem.regularizer, progress) & _is_worth_polishing(
             run.manifold, left
         )
         run = run._replace(
@@ -241,7 +246,7 @@ def _inertial_steps(
         prox_tol=run.prox_tol,
         steps=progress.steps + run.steps,
         fault=first_of((run.has_diverged, Status.DIVERGED)),
-        state=HybridState(cycle, outcome, _tree.zeros_like(search)),
+        state=HybridState(cycle, outcome, _tree.zeros_like(search), run.memory),
         has_duals=jax.tree.map(jnp.ones_like, progress.has_duals),
     )
 
@@ -253,7 +258,7 @@ def _newton_step(
     last: Assessment,
     is_wanted: Flag,
 ) -> Progress[HybridState]:
-    (cycle, _, search), manifold = progress.state, progress.manifold
+    (cycle, _, search, memory), manifold = progress.state, progress.manifold
     is_wanted &= ~last.must_enlarge
     # Rounding only matters, and is only worth more products, on a small and difficult system.
     is_cheap = is_wanted & (manifold.dimension <= tuning.CHEAP_DIMENSION)
@@ -282,6 +287,6 @@ def _newton_step(
         prox_tol=jnp.minimum(progress.prox_tol, accuracy),
         steps=progress.steps + 1,
         second_order_steps=progress.second_order_steps + 1,
-        state=HybridState(cycle, outcome, search),
+        state=HybridState(cycle, outcome, search, memory),
         has_duals=_tree.zeros_like(progress.has_duals),
     )

@@ -45,6 +45,10 @@ class AbstractSubproblem(eqx.Module):
         """Whether it finds R's dual variables along with x. It then needs no continuation."""
         return False
 
+    def first_memory(self, problem: Problem, x: PyTree) -> PyTree:
+        """Something shaped like the `memory` of its results."""
+        return None
+
     def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
         """Whether continuation pays from λ_max down, and not only at a tiny λ."""
         # Inertial steps lose rank or groups slowly.
