@@ -11,12 +11,20 @@ from jaxfb.linalg.conjugate_gradient import conjugate_gradient
 
 
 def differentiable_root(
-    gradient: Callable[[Array], Array], root: Array, project: LinearMap = lambda v: v
+    gradient: Callable[[Array], Array],
+    root: Array,
+    project: LinearMap = lambda v: v,
+    diagonal: Array | float = 1.0,
 ) -> Array:
     """`root`, with its derivatives in whatever the `gradient` of a convex function closes over.
 
-    The root moves within the range of `project`, on which the Hessian must be definite.
+    The root moves within the range of `project`, on which the Hessian must be definite. About
+    its `diagonal` preconditions the solve.
     """
+    inverse = 1 / jax.lax.stop_gradient(diagonal)
+
+    def precondition(flat: Array) -> Array:
+        return _tree.to_real(_tree.scale(inverse, _tree.from_real(root, flat)))
 
     def within(flat: Array) -> Array:
         return project(_tree.from_real(root, flat))
@@ -24,7 +32,9 @@ def differentiable_root(
     def invert(hessian: LinearMap, b: Array) -> Array:
         # A cotangent also has a part off that subspace, which the Hessian cannot match.
         b = _tree.to_real(within(b))
-        return conjugate_gradient(hessian, b, _tree.eps(b) ** 0.75, 50 + 4 * b.size)[0]
+        return conjugate_gradient(hessian, b, _tree.eps(b) ** 0.75, 50 + 4 * b.size, precondition)[
+            0
+        ]
 
     flat = jax.lax.custom_root(
         lambda flat: _tree.to_real(project(gradient(within(flat)))),

@@ -94,6 +94,14 @@ class AbstractFlatManifold(AbstractManifold):
         return _tree.zeros_like(v)
 
 
+class AbstractKnownDiagonal(AbstractManifold):
+    """A manifold whose curvature varies widely, and which can precondition solves with it."""
+
+    @abc.abstractmethod
+    def hessian_diagonal(self) -> Array | None:
+        """About the diagonal of `hessian`, which `project` commutes with; `None` if that is 0."""
+
+
 def first_crossing(slack: Float[Array, "*n"], rate: Float[Array, "*n"]) -> Scalar:
     """The least t at which some `slack + t * rate` falls to zero, for slacks that are ≥ 0."""
     closing = rate < 0

@@ -3,20 +3,25 @@
 import dataclasses
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int32
 
 from jaxfb import _tree
 from jaxfb._types import Flag, Scalar
-from jaxfb.manifolds.base import AbstractManifold, first_crossing
+from jaxfb.manifolds.base import AbstractKnownDiagonal, AbstractManifold, first_crossing
 from jaxfb.manifolds.support import embed_support
 from jaxfb.prox import arrow_hurwicz, grid, labels
 from jaxfb.prox.arrow_hurwicz import Bounds
 from jaxfb.prox.edge_groups import EdgeGroups
 from jaxfb.prox.grid import Edges
 
+# Beside the largest jump, one of this many eps is lost in rounding, and one of this share in the
+# error that the default `tol` leaves.
+_ROUNDING, _UNRESOLVED = 24, 1e-8
 
-class Regions(AbstractManifold):
+
+class Regions(AbstractKnownDiagonal):
     """{x : x is constant on each flat region of `point`}, for R(x) = Σ λ‖(Dx)_g‖ (Example 5.3).
 
     A region that lies on one of the `bounds` stays there. R is linear on this space if each group g
@@ -49,6 +54,14 @@ class Regions(AbstractManifold):
         return self.jumps[1]
 
     @property
+    def least_jump(self) -> Scalar:
+        """A smaller jump may be none at all, and has the curvature of Huber's function instead.
+
+        That of the norm has no bound across the jump and is 0 along it, which no solve survives.
+        """
+        return max(_ROUNDING * _tree.eps(self.point), _UNRESOLVED) * _tree.unit(self.jumps[0])
+
+    @property
     def flat(self) -> Edges:
         """Which edges lie within a region."""
         return tuple(d == 0 for d in grid.differences(self.labels))
@@ -73,6 +86,18 @@ class Regions(AbstractManifold):
     def margin_is_bound(self) -> bool:
         return self.dual is not None
 
+    def directions_at(self, x: Array) -> Edges:
+        """The `signs` as a function of an x at `point`, with the derivative that `hessian` has."""
+        (sizes, signs), jumps, least = self.jumps, grid.differences(x), self.least_jump
+        is_small = tuple((size > 0) & (size < least) for size in sizes)
+        change = _tree.sub(jumps, jax.lax.stop_gradient(jumps))
+        of_large = self.groups.decompose(
+            jax.tree.map(lambda s, d: jnp.where(s, 0, d), is_small, jumps)
+        )
+        return tuple(
+            map(jnp.where, is_small, _tree.add_scaled(signs, 1 / least, change), of_large[1])
+        )
+
     def project(self, v: Array) -> Array:
         return jnp.where(self.free, labels.average(self.labels, v), 0)
 
@@ -92,10 +117,20 @@ class Regions(AbstractManifold):
         if self.groups.is_polyhedral(v):
             return jnp.zeros_like(v)
         (sizes, directions), change = self.jumps, grid.differences(v)
+        directions = jax.tree.map(
+            lambda s, d: jnp.where(s < self.least_jump, 0, d), sizes, directions
+        )
         along = tuple(map(_tree.scale, self.groups.dot(directions, change), directions))
-        curvatures = (self.lam * _tree.reciprocal(size) for size in sizes)
-        across = tuple(map(_tree.scale, curvatures, _tree.sub(change, along)))
+        across = tuple(map(_tree.scale, self._curvatures, _tree.sub(change, along)))
         return self.project(grid.adjoint(across))
+
+    def hessian_diagonal(self) -> Float[Array, "*x"] | None:
+        if self.groups.is_polyhedral(self.point):
+            return None
+        # On average half of a change lies across a jump.
+        halves = (jnp.where(f, 0, c / 2) for f, c in zip(self.flat, self._curvatures, strict=True))
+        ends = [side for axis, half in enumerate(halves) for side in grid.sides(half, axis)]
+        return labels.average(self.labels, sum(ends[1:], ends[0]))
 
     def retract(self, v: Array) -> Self:
         zero = _tree.as_real(0, v)
@@ -153,6 +188,11 @@ class Regions(AbstractManifold):
         if self.bounds is None:
             return ~differs
         return ~differs & jnp.all((self.free & other.free) | (self.point == other.point))
+
+    @property
+    def _curvatures(self) -> Edges:
+        least, sizes = self.least_jump, self.jumps[0]
+        return tuple(jnp.where(s > 0, self.lam / jnp.maximum(s, least), 0) for s in sizes)
 
     @property
     def _of_jumps(self) -> Array:

@@ -108,12 +108,14 @@ class TotalVariation(AbstractGauge[Regions], AbstractComposite[Regions]):
         if self.is_polyhedral(z):
             return prox_with(manifold.signs)
 
+        diagonal = manifold.hessian_diagonal()
+        assert diagonal is not None
+
         def residual(x: Array) -> Array:
-            jumps = grid.differences(fixed + manifold.project(x))
-            return x - prox_with(self._groups.decompose(jumps)[1])
+            return x - prox_with(manifold.directions_at(fixed + manifold.project(x)))
 
         # The directions of the jumps depend on the prox itself.
-        return differentiable_root(residual, manifold.point)
+        return differentiable_root(residual, manifold.point, diagonal=1 + gamma * diagonal)
 
     def is_polyhedral(self, x: PyTree) -> bool:
         return self._groups.is_polyhedral(x)

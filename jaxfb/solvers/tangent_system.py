@@ -18,7 +18,7 @@ from jaxfb._types import Flag, Scalar
 from jaxfb.linalg.cholesky import Submatrix
 from jaxfb.linalg.semidefinite import AbstractLinearSolver, Preconditioner, positive
 from jaxfb.linalg.top_k import flagged_first
-from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.manifolds.base import AbstractKnownDiagonal, AbstractManifold
 from jaxfb.manifolds.support import AbstractBlockCurved
 from jaxfb.operators.curvature import along_rows
 from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, GramHessian
@@ -237,6 +237,15 @@ def solve_matrix_free(system: TangentSystem, b: PyTree, solver: AbstractLinearSo
 def _jacobi(system: TangentSystem, like: PyTree) -> Preconditioner:
     """Jacobi's preconditioner; by blocks, where the manifold can invert those of U."""
     manifold, factor = system.manifold, system.factor
+    of_penalty = (
+        manifold.hessian_diagonal() if isinstance(manifold, AbstractKnownDiagonal) else None
+    )
+    if of_penalty is not None:
+        # A random vector shows the mean of the diagonal of ∇²F.
+        probe = _tree.random_like(like)
+        mean = _tree.dot(probe, system.hessian(probe)) / _tree.dot(probe, probe)
+        roots = jax.lax.rsqrt(positive(mean + factor * of_penalty))
+        return Preconditioner(Partial(_tree.scale, roots**2), Partial(_tree.scale, roots))
     if not isinstance(system.hessian, AbstractFeatureHessian):
         return Preconditioner(lambda v: v, lambda v: v)
     of_loss, ones = system.hessian.diagonal(), manifold.project(jnp.ones_like(like))

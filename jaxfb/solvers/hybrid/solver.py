@@ -27,7 +27,7 @@ from jaxfb.solvers.problem import Assessment, Evaluation, Problem, rough_beta
 
 
 class HybridState(NamedTuple):
-    """The switching state; what the last steps did; and what either phase remembers, if anything."""
+    """The switching state; what the last steps did; and what each phase remembers, if it does."""
 
     cycle: Cycle
     outcome: switching.Outcome
