@@ -43,6 +43,8 @@ _ENOUGH = 1e-12
 _PROGRESS, _PROGRESS_WITHOUT_GAP = 0.99, 0.5
 # A solve has stalled after this many outer iterations, and this many steps, without progress.
 _MAX_STALLS, _MIN_WAIT = 4, 50
+# The gap of a primal–dual method rises and falls, so it gets this many such waits, and not two.
+_PRIMAL_DUAL_WAITS = 8
 # Newton's method needs a few steps for each change of structure. Far more means that the precision
 # cannot resolve the curvature, and it is only crawling.
 _NEWTON_STEPS, _NEWTON_STEPS_PER_ENTRY, _ENTRIES_PER_DIMENSION = 2000, 20, 10
@@ -375,7 +377,8 @@ def _stall(
     is_crawling = report.can_identify & (
         progress.second_order_steps > _NEWTON_STEPS + _NEWTON_STEPS_PER_ENTRY * entries
     )
-    stalled, hopeless = (now.is_short & (is_crawling | (waited >= k * wait)) for k in (1, 2))
+    last = 2 if progress.has_duals is None else _PRIMAL_DUAL_WAITS
+    stalled, hopeless = (now.is_short & (is_crawling | (waited >= k * wait)) for k in (1, last))
     return stalled, hopeless
 
 

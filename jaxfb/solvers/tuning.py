@@ -103,8 +103,8 @@ RELAXATION, BOUND_WEIGHT = 1.8, 0.3
 # ρ tends to this many times the dual change over the primal one. It is set after this many steps,
 # or after one in this many of those so far.
 DUAL_BALANCE, MIN_BALANCED_STEPS, BALANCE_RATIO = 1.7, 5, 4
-# Each outer iteration keeps this share of ρ, which drifts up where the dual is not unique.
-KEPT_RHO = 0.5
+# In every other outer iteration, ρ stays below this many times its first value.
+RHO_LIMIT = 20
 # Steps are planned for an error that falls as this power of their number, from 1 at the second
 # number. Later outer iterations add a share of the steps so far, within this range.
 ADMM_ORDER, ADMM_START, ADMM_GROWTH = 4, 5.0, (0.3, 2)

@@ -31,11 +31,12 @@ from jaxfb.solvers.problem import Evaluation, Problem
 
 
 class Memory(NamedTuple):
-    """Where the last steps ended: x less the point that they returned, q and ρ."""
+    """x less the point that the last steps returned; q and ρ; and whether to limit ρ next."""
 
     offset: Array
     q: Array | None
     rho: Scalar
+    is_limited: Flag
 
 
 class ADMM(AbstractSubproblem):
@@ -50,7 +51,9 @@ class ADMM(AbstractSubproblem):
     def first_memory(self, problem: Problem, x: PyTree) -> Memory:
         R, zeros = composite_of(problem.regularizer, x), jnp.zeros_like(x)
         assert R is not None
-        return Memory(zeros, None if R.bounds is None else zeros, _tree.as_real(1, x))
+        return Memory(
+            zeros, None if R.bounds is None else zeros, _tree.as_real(1, x), jnp.array(False)
+        )
 
     def solve(
         self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
@@ -81,8 +84,11 @@ class ADMM(AbstractSubproblem):
         move = jnp.where(last.steps == 0, forward - anchor, 0)
         move = jnp.where(resumes, _tree.scale(1 / unit, memory.offset), move)
         start = _Variables(move, fft.spectrum(move), _tree.scale(weights, dual), q)
-        rho = jnp.where(resumes, tuning.KEPT_RHO * memory.rho, _first_rho(scaled, forward))
-        end, rho = _run(model, start, rho, steps)
+        first = _first_rho(scaled, forward)
+        rho = jnp.where(resumes, memory.rho, first)
+        # A large ρ settles x, and a small one the dual point. The gap needs both, but not at once.
+        max_rho = jnp.where(memory.is_limited, tuning.RHO_LIMIT * first, jnp.inf)
+        end, rho = _run(model, start, jnp.minimum(rho, max_rho), max_rho, steps)
 
         move = end.move if end.q is None else end.move + end.q / (tuning.BOUND_WEIGHT * rho)
         dual = jax.tree.map(lambda p: _over(p, weights), end.p)
@@ -93,7 +99,7 @@ class ADMM(AbstractSubproblem):
         # The prox that assesses the point need not be more accurate than the point is.
         prox_tol = _tree.norm(snapped.point - plain.point)
         offset = _tree.add_scaled(at.x - manifold.point, unit, end.move)
-        memory = Memory(offset, _tree.scale(unit * lipschitz, end.q), rho)
+        memory = Memory(offset, _tree.scale(unit * lipschitz, end.q), rho, ~memory.is_limited)
         return Result.at(manifold, last)._replace(
             prox_tol=prox_tol, steps=steps, is_settled=jnp.array(True), memory=memory
         )
@@ -164,7 +170,9 @@ class _Model(NamedTuple):
         return jnp.where((primal > 0) & (dual > 0), _in_range(jnp.sqrt(rho * ratio)), rho)
 
 
-def _run(model: _Model, start: _Variables, rho: Scalar, steps: Count) -> tuple[_Variables, Scalar]:
+def _run(
+    model: _Model, start: _Variables, rho: Scalar, max_rho: Scalar, steps: Count
+) -> tuple[_Variables, Scalar]:
     """The variables after so many `steps`, and the last ρ. It changes ever more rarely."""
 
     def run_window(state: tuple[_Variables, Scalar, Count]) -> tuple[_Variables, Scalar, Count]:
@@ -172,7 +180,7 @@ def _run(model: _Model, start: _Variables, rho: Scalar, steps: Count) -> tuple[_
         count = jnp.maximum(taken // tuning.BALANCE_RATIO, tuning.MIN_BALANCED_STEPS)
         count = jnp.minimum(count, steps - taken)
         after = model.steps(before, rho, count)
-        return after, model.balanced(rho, before, after), taken + count
+        return after, jnp.minimum(model.balanced(rho, before, after), max_rho), taken + count
 
     return jax.lax.while_loop(lambda s: s[2] < steps, run_window, (start, rho, jnp.int32(0)))[:2]
 
