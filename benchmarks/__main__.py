@@ -26,6 +26,7 @@ SUITES = (
     "processes",
     "deconvolution",
     "imaging",
+    "basis_pursuit",
     "sparse_lasso",
 )
 PACKAGES = (

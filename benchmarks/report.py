@@ -168,6 +168,8 @@ def write():
         older=older(results["older"]),
         races=races(raced),
         deconvolution=races(by_work(suites["deconvolution"])),
+        imaging=races(by_work(suites["imaging"])),
+        basis_pursuit=races(by_work(suites["basis_pursuit"])),
         spike_trains=spike_trains(suites["spike_trains"]),
         methods=methods(starting("methods")),
         gradients=gradients(starting("gradient")),

@@ -24,7 +24,7 @@ MAX_SPARSE_FACTORISED = 128
 # It is also solved so if a basis of the tangent space would have more entries than this.
 MAX_BASIS = 2**19
 # With more real unknowns, a curved penalty on differences or coefficients gets no Newton steps.
-MAX_CURVED_COMPOSITE = 4096
+MAX_CURVED_COMPOSITE = 1024
 # A buffer is cleared whole, however little of it is used. Past this many bytes that cost shows,
 # and a buffer that is smaller by the ratio is compiled too.
 MAX_BUFFER, BUCKET_RATIO = 2**22, 4
@@ -146,6 +146,8 @@ STEP_LIMIT, OVERDUE = 2, 4
 # These waits double each time that Newton's method does not pay, up to this factor; on an
 # ill-conditioned problem, where inertial steps do no better, only up to the second.
 MAX_BACKOFF, MAX_ILL_CONDITIONED_BACKOFF = 16, 2
+# Past this factor, a curved penalty on differences or coefficients settles for `tol` alone.
+MAX_CURVED_BACKOFF = 2
 # A problem counts as ill-conditioned after this many Newton steps in a row, and one more for every
 # this many dimensions.
 LONG_RUN = 16

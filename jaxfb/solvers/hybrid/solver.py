@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxfb import _jax, _tree
@@ -13,13 +12,11 @@ from jaxfb._status import RUNNING, Status, first_of
 from jaxfb._types import Flag
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
-from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
-from jaxfb.regularizers.composite import composite_of
 from jaxfb.solvers import continuation, least_squares, termination, tuning
 from jaxfb.solvers.backward import has_manifold, manifold_of, penalty
 from jaxfb.solvers.base import FIRST_ORDER, SECOND_ORDER, AbstractSolver, Limits, Progress, Report
-from jaxfb.solvers.hybrid import choice, newton, switching, working_set
+from jaxfb.solvers.hybrid import affordable, choice, newton, switching, working_set
 from jaxfb.solvers.hybrid.newton import Search
 from jaxfb.solvers.hybrid.subproblem import AbstractSubproblem
 from jaxfb.solvers.hybrid.switching import Cycle, Observation
@@ -118,7 +115,7 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         if isinstance(loss, AbstractLinearLoss) and not loss.has_bounded_curvature:
             # The first guess may be off by any factor by now.
             progress = progress._replace(beta=rough_beta(loss, problem.regularizer, last.at))
-        has_newton = _has_second_phase(problem.regularizer, progress)
+        has_newton = affordable.has_second_phase(problem.regularizer, progress)
         is_second = ((progress.phase == SECOND_ORDER) | last.must_enlarge) & has_newton
         steps_left = limits.max_steps - progress.steps
         budget = jnp.where(is_second, 0, steps_left)
@@ -146,11 +143,13 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         now: Assessment,
         limits: Limits,
     ) -> tuple[Progress[HybridState], Report]:
-        if not _has_second_phase(problem.regularizer, progress):
+        if not affordable.has_second_phase(problem.regularizer, progress):
             return progress, Report(jnp.array(True), jnp.array(False), jnp.array(False))
         (cycle, outcome, search, _), manifold = progress.state, progress.manifold
         eps = _tree.eps(now.at.x)
+        gives_up = affordable.gives_up_structure(problem.regularizer, progress)
         can_identify = (search is None) & (manifold.dimension <= tuning.MAX_FACTORISED)
+        can_identify &= jnp.logical_not(gives_up)
         is_stationary = termination.is_stationary(
             problem, manifold, before, now, cycle.full_steps, outcome.decrement, outcome.length
         )
@@ -177,10 +176,13 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         )
         seen, was_second = _jax.materialise(seen), cycle.newton_steps > 0
         following, is_second = switching.transition(cycle, outcome, seen, search is None)
+        if gives_up is not False:
+            following = _tree.where(gives_up, switching.next_cycle(cycle), following)
+            is_second &= ~gives_up
 
         newton_gain = jnp.where(was_second & ~outcome.hit_boundary, gain, jnp.inf)
         has_done_all = cycle.is_polishing | (was_second & ~is_second)
-        has_done_all |= ~_is_worth_polishing(manifold, limits)
+        has_done_all |= gives_up | ~affordable.is_worth_polishing(manifold, limits)
         is_finished = termination.is_polished(problem, now, limits, newton_gain, has_done_all)
         progress = progress._replace(
             phase=jnp.where(is_second, SECOND_ORDER, FIRST_ORDER).astype(jnp.int32),
@@ -198,26 +200,6 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
         return progress._replace(phase=jnp.int32(SECOND_ORDER), state=state)
 
 
-def _has_second_phase(regularizer: AbstractRegularizer, progress: Progress) -> bool:
-    """Not on a large image whose R is curved, as isotropic total variation is.
-
-    Its jumps come in all sizes down to 0, so the manifold never stands still, and the Newton system
-    is nearly singular. In single precision many are lost in rounding at any size of image, and
-    ADMM does better alone.
-    """
-    x = progress.manifold.point
-    composite = composite_of(regularizer, x)
-    if composite is None or composite.D.sizes is None:
-        return True
-    is_single_admm = progress.has_duals is not None and _tree.eps(x) > np.finfo(float).eps
-    return _tree.real_size(x) <= tuning.MAX_CURVED_COMPOSITE and not is_single_admm
-
-
-def _is_worth_polishing(manifold: AbstractManifold, limits: Limits) -> Flag:
-    """A Newton step on a large manifold can cost more than all the steps that a `tol` took."""
-    return limits.is_default | (manifold.dimension <= tuning.MAX_FACTORISED)
-
-
 def _inertial_steps(
     problem: Problem,
     form: AbstractSubproblem,
@@ -227,15 +209,20 @@ def _inertial_steps(
 ) -> Progress[HybridState]:
     cycle, _, search, _ = progress.state
     stop = switching.inertial_limits(cycle, progress.manifold.dimension, left, problem, last)
+    if (gives_up := affordable.gives_up_structure(problem.regularizer, progress)) is not False:
+        # Only `tol` is left to reach, and each further digit makes the prox dearer.
+        enough = jnp.fmax(stop.reduction, tuning.LOOSE_REDUCTION / jnp.maximum(stop.shortfall, 1))
+        stop = stop._replace(reduction=jnp.where(gives_up, enough, stop.reduction))
     run = form.solve(problem, last.at, progress, stop, cycle.is_ill_conditioned)
     full_steps = run.is_minimum.astype(jnp.int32)
     cycle = cycle._replace(inertial_steps=cycle.inertial_steps + run.steps, full_steps=full_steps)
     outcome = switching.Outcome(run.is_settled, jnp.array(False), run.decrement, run.length)
     if form.is_primal_dual:
         # Its duals give the residual and the gap, so a prox would only verify the structure.
-        is_verified = _has_second_phase(problem.regularizer, progress) & _is_worth_polishing(
-            run.manifold, left
-        )
+        is_verified = affordable.has_second_phase(
+            problem.regularizer, progress
+        ) & affordable.is_worth_polishing(run.manifold, left)
+        is_verified &= jnp.logical_not(gives_up)
         run = run._replace(
             prox_tol=jnp.where(is_verified | ~problem.has_gap, run.prox_tol, jnp.inf)
         )
