@@ -219,10 +219,8 @@ def _inertial_steps(
     outcome = switching.Outcome(run.is_settled, jnp.array(False), run.decrement, run.length)
     if form.is_primal_dual:
         # Its duals give the residual and the gap, so a prox would only verify the structure.
-        is_verified = affordable.has_second_phase(
-            problem.regularizer, progress
-        ) & affordable.is_worth_polishing(run.manifold, left)
-        is_verified &= jnp.logical_not(gives_up)
+        is_verified = affordable.is_worth_polishing(run.manifold, left) & jnp.logical_not(gives_up)
+        is_verified &= affordable.has_second_phase(problem.regularizer, progress)
         run = run._replace(
             prox_tol=jnp.where(is_verified | ~problem.has_gap, run.prox_tol, jnp.inf)
         )
