@@ -22,7 +22,7 @@ import jaxfb as fb
 from benchmarks.harness import Entrant, race
 
 ACCURACIES = (1e-3, 1e-4)
-PRIMAL_STEPS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+PRIMAL_STEPS = tuple(2.0**power for power in (1, 2, 3, 4, 5, 0, -1, -2, -3, -4))
 RELAXATION, MAX_STEPS, LEVELS = 1.8, 400, 4
 
 
@@ -154,7 +154,7 @@ def tuned(problem, reached, quick):
         x = advance(np.float32(tau), steps, start)[0]
         return np.clip(x, *problem.bounds) if problem.bounds else np.asarray(x)
 
-    fewest, best = MAX_STEPS, PRIMAL_STEPS[2]
+    fewest, best = MAX_STEPS, PRIMAL_STEPS[0]
     for tau in () if quick else PRIMAL_STEPS:
         if reached(point(tau, fewest)):
             fewest, best = least_steps(functools.partial(point, tau), reached, fewest), tau
