@@ -141,14 +141,18 @@ def test_a_sweep_reports_each_member():
     ys[3, 0] = np.nan
 
     def problem(param, A):
-        return pursue("l1", A, param[0], noise=param[1])
+        y, noise, key = param
+        # The order of the measurements changes nothing.
+        order = jax.random.permutation(key, M)
+        return pursue("l1", A[order], y[order], noise=noise)
 
-    found = fb.sweep(problem, (ys, noise), A)
+    params = ys, noise, jax.random.split(jax.random.key(0), 5)
+    found = fb.sweep(problem, params, A)
     expected = ["SUCCESS", "SUCCESS", "INFEASIBLE", "NON_FINITE", "INVALID_LOSS"]
     assert found.status.name.tolist() == expected
     assert_allclose(found.x[:2], signals[:2], atol=1e-12)
     with pytest.raises(TypeError, match="`tol` and `max_steps` belong in the call"):
-        fb.sweep(problem, (ys, noise), A, tol=1e-3)
+        fb.sweep(problem, params, A, tol=1e-3)
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)

@@ -58,6 +58,11 @@ def oscillates(result, method):
     return np.isfinite(result.runs[method].seen.period)
 
 
+def if_identified(holds):
+    """For a claim that cannot be judged unless every method reaches the manifold."""
+    return lambda r: holds(r) if all(identified(r, m) < np.inf for m in COMPARED) else None
+
+
 def high_order_wins(result):
     if result.high_order is None:
         return None
@@ -102,7 +107,7 @@ METHODS = {
     ),
     "FB's and iFB's rates are predicted within 1%": (
         "FB",
-        lambda r: all(mismatch(r, m) < 0.01 for m in COMPARED[:2]),
+        if_identified(lambda r: all(mismatch(r, m) < 0.01 for m in COMPARED[:2])),
     ),
     "FISTA's envelopes are predicted within 5%": (
         "FB",
@@ -112,15 +117,15 @@ METHODS = {
     "FISTA q=2 is slowest overall": ("FB", greatest(overall, "FISTA q=2")),
     "iFB beats FB, overall and locally": (
         "FB",
-        lambda r: all(below(measure, ("iFB", "FB"))(r) for measure in (overall, observed)),
+        if_identified(lambda r: all(below(by, ("iFB", "FB"))(r) for by in (overall, observed))),
     ),
     "FISTA q=2 identifies first": ("FB", least(identified, "FISTA q=2")),
-    "FB identifies last": ("FB", greatest(identified, "FB")),
-    "FISTA q=50 is fastest locally": ("FB", least(observed, "FISTA q=50")),
-    "FISTA q=2 is slowest locally": ("FB", greatest(observed, "FISTA q=2")),
+    "FB identifies last": ("FB", if_identified(greatest(identified, "FB"))),
+    "FISTA q=50 is fastest locally": ("FB", if_identified(least(observed, "FISTA q=50"))),
+    "FISTA q=2 is slowest locally": ("FB", if_identified(greatest(observed, "FISTA q=2"))),
     "Both FISTAs oscillate, and iFB does not": (
         "FB",
-        lambda r: [oscillates(r, m) for m in COMPARED[1:]] == [False, True, True],
+        if_identified(lambda r: [oscillates(r, m) for m in COMPARED[1:]] == [False, True, True]),
     ),
     "High-order steps beat all four": ("FB", high_order_wins),
     "q=500 identifies later than q=50": (
@@ -188,7 +193,7 @@ def rate_table(results):
         ]
         for seeds in results.values()
         for method in (*COMPARED, "a=0.3 b=0.6", "a=0.8 b=0.2")
-        if method in seeds[0].runs
+        if method in seeds[0].runs and identified(seeds[0], method) < np.inf
     ]
     header = [
         "problem",

@@ -12,7 +12,7 @@ import jaxfb as fb
 from jaxfb import problems, spectral
 
 SAFE_INERTIA = 5**0.5 - 2 - 1e-3
-IMAGE_SIDE = 32
+IMAGE_SIDE = 128
 HIGH_ORDER_STEPS = 120
 
 COMPARED = ("FB", "iFB", "FISTA q=2", "FISTA q=50")
@@ -22,7 +22,10 @@ PAIRS = {f"a={a} b={b}": (a, b) for a in (0.3, 0.8) for b in (0.2, 0.6)}
 
 
 class Plan(NamedTuple):
-    """Where steps are costly, the `FAST` methods take only `fast_steps` of them."""
+    """Where steps are costly, the `FAST` methods take only `fast_steps` of them.
+
+    `tol` is that of the solution from which errors are measured.
+    """
 
     title: str
     generate: Callable
@@ -30,6 +33,7 @@ class Plan(NamedTuple):
     seeds: int
     second_order: str | None = "newton"
     fast_steps: int | None = None
+    tol: float = 1e-11
 
 
 class Run(NamedTuple):
@@ -67,12 +71,12 @@ PLAN = {
     "linf": Plan("ℓ∞", problems.saturated, 60_000, 5),
     "tv": Plan("TV", problems.piecewise_constant, 10_000, 5),
     "nuclear": Plan("nuclear", functools.partial(problems.low_rank, lam=600.0), 1300, 3, "cg", 480),
-    "image": Plan("image", camera, 25_000, 1, None),
+    "image": Plan("image", camera, 5000, 1, "newton", tol=1e-14),
 }
 
 
-def solve(problem):
-    return fb.solve(problem.loss, problem.regularizer, tol=1e-11)
+def solve(problem, tol=1e-11):
+    return fb.solve(problem.loss, problem.regularizer, tol=tol)
 
 
 def inertial(a, b=None, step=1.0, online=False):
@@ -111,7 +115,7 @@ def methods(name, analysis):
 
 def run(name, seed, plan):
     problem = plan.generate(jax.random.key(seed))
-    solution = solve(problem)
+    solution = solve(problem, plan.tol)
     arguments = problem.loss, problem.regularizer, solution
     analysis = fb.analyze(*arguments)
 
@@ -132,7 +136,11 @@ def run(name, seed, plan):
         first = int(runs["FISTA q=50"].seen.identified_at)
         start = fb.solve(*arguments[:2], fb.FISTA(q=50), tol=0, max_steps=first, throw=False).x
         hybrid = fb.Hybrid(second_order=plan.second_order)
-        high_order = spectral.observe(*arguments, hybrid, HIGH_ORDER_STEPS, x0=start)
+        loss = problem.loss
+        if isinstance(problem.A, fb.Convolution):
+            # As a function, the blur gets the paper's inertial steps from `Hybrid`, and not ADMM.
+            loss = fb.LeastSquares(problem.A.apply, problem.y, shape=start.shape)
+        high_order = spectral.observe(loss, *arguments[1:], hybrid, HIGH_ORDER_STEPS, x0=start)
     identify = jax.jit(type(problem.regularizer).identify)
     signal_manifold = identify(problem.regularizer, problem.signal, 0 * analysis.gamma)
     result = Result(

@@ -85,7 +85,7 @@ def sweep(
 def _on_threads(
     family: Family, params: PyTree, size: int, held: int | None, progress: bool
 ) -> Solution:
-    params = jax.tree.map(np.asarray, params)
+    params = jax.tree.map(lambda v: v if _is_key(v) else np.asarray(v), params)
     prepared, most = _survey(family, _take(params, slice(1)))
     family = family._replace(prepared=prepared)
     held = min(held or int(most), _similar_size(size))
@@ -180,9 +180,12 @@ def _similar_size(size: int) -> int:
 
 
 def _pad(leaf: PyTree, size: int) -> PyTree:
-    pad = np.pad if isinstance(leaf, np.ndarray) else jnp.pad
-    extra = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
-    return pad(leaf, extra, mode="edge") if size > len(leaf) else leaf
+    return leaf[np.minimum(np.arange(size), len(leaf) - 1)] if size > len(leaf) else leaf
+
+
+def _is_key(leaf: PyTree) -> bool:
+    """Whether it holds random keys, which NumPy has no dtype for."""
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _as_data(leaf: PyTree) -> PyTree:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfb import _tree
+from jaxfb import _jax, _tree
 from jaxfb._status import RUNNING, Status, first_of
 from jaxfb._types import Count, Flag, Scalar
 from jaxfb.losses.least_squares import LeastSquares
@@ -100,14 +100,18 @@ def run(
     lam_max = regularizer.polar(descent, manifold_of(regularizer, fitted.x))
     lam_max = jnp.where((lam_max > 0) & (lam_max < jnp.inf), lam_max, 1)
 
-    def body(state: State) -> State:
-        state = _round(task, constraint, lam_max, state)
-        if watch is not None:
-            watch(state)
-        return state
+    def search(task: Task, constraint: Constraint, lam_max: Scalar, start: State) -> State:
+        def body(state: State) -> State:
+            state = _round(task, constraint, lam_max, state)
+            if watch is not None:
+                watch(state)
+            return state
+
+        return jax.lax.while_loop(lambda state: state.status == RUNNING, body, start)
 
     start = _first_state(constraint, fitted.x if task.x0 is None else task.x0, lam_max)
-    end = jax.lax.while_loop(lambda state: state.status == RUNNING, body, start)
+    # Members differ in their rounds, and would wait for each other in every one.
+    end = _jax.one_by_one(search, task, constraint, lam_max, start)
     best, status = end.best, Status(end.status)
     solution = Solution(
         x=best.x,
