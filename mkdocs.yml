@@ -30,6 +30,8 @@ nav:
   - Solving: index.md
   - models.md
   - choosing-lambda.md
+  - imaging.md
+  - exact-recovery.md
   - algorithm.md
   - analysis.md
   - derivatives.md

@@ -54,6 +54,20 @@ def test_classes_and_the_choice_of_lam():
     assert_lowers(everything)
 
 
+def test_imaging():
+    def everything(A, y, lams):
+        mri, data = fb.Fourier(A[:8, :8] > 0, real=True), jnp.fft.fft2(A[8:16, :8])
+
+        def total(lam):
+            regularizer = fb.TotalVariation(lam, isotropic=True, lower=0)
+            return fb.solve(fb.LeastSquares(mri, data), regularizer, throw=False).x.sum()
+
+        sparse = fb.basis_pursuit(A.T, y[:12], fb.L1(1.0), noise=lams[1], throw=False).x
+        return jax.grad(total)(lams[0]), sparse, fb.Wavelet("db2", (8, 8), 2).apply(data.real)
+
+    assert_lowers(everything)
+
+
 def assert_lowers(everything):
     arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(30, 12), (30,), (8,)]]
     with jax.enable_x64(False):

@@ -148,6 +148,27 @@ def test_a_photo_is_denoised_sooner_at_a_looser_tol_and_is_not_identified():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
+def test_a_phantom_is_certified_and_differentiated_in_float32():
+    phantom = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (64, 64))
+    f = np.fft.fftfreq(64)
+    mask = (np.random.default_rng(0).random((64, 64)) - 0.1) * (f[:, None] ** 2 + f**2) <= 0.006
+    y = np.complex64(np.fft.fft2(phantom + 0.01 * normal(64, 64), norm="ortho"))
+
+    @jax.jit
+    @jax.value_and_grad
+    def error(log_lam):
+        regularizer = fb.TotalVariation(jax.numpy.exp(log_lam), isotropic=True, lower=0)
+        x = fb.solve(fb.LeastSquares(fb.Fourier(mask, real=True), y), regularizer).x
+        return ((x - np.float32(phantom)) ** 2).sum()
+
+    for log_lam in np.log([1e-4, 0.02, 0.05, 0.1, 0.3]):
+        above, at, below = (error(np.float32(log_lam + t)) for t in (0.05, 0, -0.05))
+        expected = float(above[0] - below[0]) / 0.1
+        assert float(at[1]) == pytest.approx(expected, abs=0.02 * float(at[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_weighted_and_bounded_signal_matches_cvxpy():
     A, weights = normal(30, 40), abs(normal(39, seed=1)) * (np.arange(39) % 13 > 0)
     y, x = A @ np.repeat([0.0, 2, -1, 1], 10), cp.Variable(40)

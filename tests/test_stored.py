@@ -52,6 +52,25 @@ def test_later_regularizers_inside_a_model():
     assert eqx.tree_equal(loaded, later_model(0.5))
 
 
+def imaging_model(t):
+    """As `model`, for the arguments that version 0.2 added to `TotalVariation`."""
+    bounded = fb.TotalVariation(t, isotropic=True, lower=2 * t, upper=3 * t)
+    return [bounded, fb.TotalVariation([4 * t, 5 * t], upper=6 * t)], np.full(3, 7.0 * t)
+
+
+def test_bounded_total_variation_inside_a_model():
+    loaded = eqx.tree_deserialise_leaves(STORED / "total-variation-0.2.eqx", imaging_model(1.0))
+    assert eqx.tree_equal(loaded, imaging_model(0.5))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_estimator_that_holds_a_total_variation():
+    ((estimator, predictions),) = pickle.loads((STORED / "total-variation-0.1.pickle").read_bytes())
+    assert_allclose(estimator.predict(X), predictions, rtol=1e-12)
+    assert estimator.regularizer.prox([0.0, 0, 3, 3]).tolist() == [0.5, 0.5, 2.5, 2.5]
+    assert estimator.regularizer([[0.0, 3], [4, 4]]) == 8
+
+
 def test_a_large_matrix_is_saved_as_it_was_given(tmp_path):
     D = np.triu(np.ones((300, 300)))
     eqx.tree_serialise_leaves(tmp_path / "saved.eqx", fb.GeneralizedL1(1.0, D))

@@ -30,8 +30,9 @@ def lambda_max(loss: AbstractLoss, regularizer: AbstractRegularizer) -> Scalar:
     The regularizer's own weights are factors, so pass `L1(1.0)`. Unpenalised directions,
     such as the mean under total variation, are fitted first. It is differentiable, except for
     `FusedLasso`, `GeneralizedL1`, `SparseGroupL1` and the `TotalVariation` of an image, where it
-    is found by iteration: pass those problems through `jax.lax.stop_gradient`. If the best
-    constant lies outside the bounds of a `TotalVariation`, the result is only an upper bound.
+    is found by iteration: pass those problems through `jax.lax.stop_gradient`. For an
+    isotropic or complex image it may be too high by about 1e-5 of itself. If the best constant lies
+    outside the bounds of a `TotalVariation`, the result is only an upper bound.
 
     Example:
         >>> import jaxfb as fb

@@ -33,6 +33,7 @@ class Case:
         is_one_sided: Whether R resists some forces with one sign only, so `dual_scale` can be 0.
         all_precisions: Also run in float32 and under `vmap`, as the first case of a file does.
         polar_error: How far above the dual norm `polar` may be, as `lambda_max` documents.
+        marks: Those of its tests, such as "slow".
     """
 
     name: str
@@ -46,6 +47,7 @@ class Case:
     is_one_sided: bool = False
     all_precisions: bool = False
     polar_error: float = 1e-7
+    marks: Sequence[str] = ()
 
     @property
     def all_points(self):
@@ -80,7 +82,11 @@ EXPORTED = [
 def each_case(capability=AbstractPartlySmooth, *, costly=False, where=lambda case: True):
     """Runs a test on each case with `capability`; if `costly`, on those that ask for float32."""
     chosen = [
-        pytest.param(case, id=f"{cls.__name__}-{case.name}")
+        pytest.param(
+            case,
+            id=f"{cls.__name__}-{case.name}",
+            marks=[getattr(pytest.mark, name) for name in case.marks],
+        )
         for cls in EXPORTED
         for position, case in enumerate(getattr(case_file(cls), "CASES", []))
         if declares(case.regularizer, capability)

@@ -85,6 +85,7 @@ CASES = [
         lambda x: WEIGHTS @ cp.abs(cp.diff(x)),
         weighted_regions,
         weighted_margin,
+        marks=["slow", "exhaustive"],
     ),
     Case(
         "isotropic",
@@ -94,6 +95,7 @@ CASES = [
         count_regions,
         margin=None,
         all_precisions=True,
+        marks=["slow"],
     ),
     Case(
         "boundedsignal",
@@ -102,6 +104,7 @@ CASES = [
         lambda x: (0.4 * variation(x), [x >= -0.2, x <= 0.6]),
         regions_between(-0.2, 0.6),
         margin=None,
+        marks=["slow", "exhaustive"],
     ),
     Case(
         "boundedimage",
@@ -110,6 +113,7 @@ CASES = [
         lambda x: (0.5 * variation(x), [x <= 0.1]),
         regions_between(-np.inf, 0.1),
         margin=None,
+        marks=["slow", "exhaustive"],
     ),
     Case(
         "boundedvolume",
@@ -118,6 +122,7 @@ CASES = [
         lambda x: (0.6 * isotropic_variation(x), [x >= -0.3, x <= 0.4]),
         regions_between(-0.3, 0.4),
         margin=None,
+        marks=["slow", "exhaustive"],
     ),
     Case(
         "complexsignal",
@@ -126,6 +131,7 @@ CASES = [
         lambda x: WEIGHTS @ cp.abs(x[1:] - x[:-1]),
         lambda x: 2 * weighted_regions(x),
         margin=None,
+        marks=["slow", "exhaustive"],
     ),
     Case(
         "compleximage",
@@ -135,6 +141,7 @@ CASES = [
         lambda x: 2 * count_regions(x),
         margin=None,
         polar_error=1e-5,
+        marks=["slow", "exhaustive"],
     ),
 ]
 
