@@ -13,7 +13,7 @@ AS_FOR_USERS := $(PYTEST) $(UNCHECKED) --xla-defaults checks/test_whole_solves.p
 SLOW := tests checks/test_estimator_checks.py checks/test_whole_solves.py
 
 .PHONY: demo test test-short lint docs notebooks slow exhaustive wheel versions
-.PHONY: install-bench install-peers bench bench-quick stress figures
+.PHONY: install-bench install-peers bench bench-quick stress-slice stress figures
 
 demo: $(VENV)/demo
 	$(BIN)/python examples/quickstart.py
@@ -24,9 +24,9 @@ test: $(VENV)/dev
 # What is most likely to differ between versions of JAX and of the other dependencies.
 test-short: $(VENV)/dev
 	$(GROUPED) $(UNCHECKED) --doctest-modules -m "not slow" jaxfb --ignore jaxfb/estimators \
-		tests/operators tests/estimators \
-		$(patsubst %,tests/test_%.py,jax kernels cholesky derivatives optim plot stored)
-	$(AS_FOR_USERS) -k "float32 and (wide or signal or image)"
+		tests/operators tests/estimators --ignore tests/estimators/test_regressors.py \
+		$(patsubst %,tests/test_%.py,jax kernels cholesky optim plot stored)
+	$(AS_FOR_USERS) -k "float32 and wide"
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -42,11 +42,12 @@ notebooks: $(VENV)/dev
 	$(PYTEST) checks/test_notebooks.py
 
 slow: $(VENV)/dev
-	$(PYTEST) checks/test_lowering.py
+	$(PYTEST) checks/test_lowering.py -m "not exhaustive"
 	$(AS_FOR_USERS) -m "not slow and not exhaustive"
 	$(GROUPED) $(UNCHECKED) -m "slow and not exhaustive" $(SLOW)
 
-exhaustive: $(VENV)/dev
+exhaustive: $(VENV)/dev bench-quick
+	$(PYTEST) checks/test_lowering.py -m exhaustive
 	$(AS_FOR_USERS) -m "not slow and exhaustive"
 	$(GROUPED) -m "slow and exhaustive" $(SLOW)
 
@@ -67,9 +68,11 @@ bench: $(VENV)/bench $(PEERS)/peers
 
 bench-quick: $(VENV)/bench
 	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python -m benchmarks --quick
-	$(BIN)/python -m benchmarks.stress --count 40 --only '^squares, (l1, 20x600, dense|tv, 40x16)'
 	$(BIN)/python -m benchmarks.figures --quick
 	$(BIN)/python -m benchmarks.first_calls --repeats 1 --only 'Lasso, 300×3000, jaxopt'
+
+stress-slice: $(VENV)/bench
+	$(BIN)/python -m benchmarks.stress --count 40 --only '^squares, (l1, 20x600, dense|tv, 40x16)'
 
 stress: $(VENV)/bench
 	$(BIN)/python -m benchmarks.stress

@@ -37,6 +37,7 @@ def test_the_counter_follows_loops_branches_and_platforms():
 
 @pytest.mark.parametrize("kind", ACCELERATOR)
 @pytest.mark.slow
+@pytest.mark.exhaustive_except("l1", "linf", "tv")
 def test_a_batch_on_an_accelerator(kind):
     solve, A, ys, lams = host_waits.batch(kind)
     solutions, counts = host_waits.count(solve, A, ys, lams)

@@ -105,6 +105,7 @@ def test_wide_lasso_against_its_closed_form():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_matrix_free_on_the_nuclear_problem():
     problem = paper("nuclear")
 

@@ -97,7 +97,7 @@ CASES = {
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.slow
 @pytest.mark.exhaustive_except("float32")
-@pytest.mark.exhaustive_except("deblurring", "inpainting", "complex", "wavelets")
+@pytest.mark.exhaustive_except("deblurring", "wavelets")
 def test_objective_and_gap_match_cvxpy(name, dtype):
     case, tol = CASES[name], 1e-4 if dtype == "float32" else 1e-8
     for lam in (1e-3, 0.02, 0.2, 100.0):

@@ -185,7 +185,7 @@ def _pad(leaf: PyTree, size: int) -> PyTree:
 
 def _is_key(leaf: PyTree) -> bool:
     """Whether it holds random keys, which NumPy has no dtype for."""
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _as_data(leaf: PyTree) -> PyTree:

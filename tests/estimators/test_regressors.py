@@ -129,6 +129,7 @@ def test_running_out_of_steps_warns_and_a_warm_start_carries_on():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_default_budget_is_enough_for_strongly_correlated_features():
     rng = np.random.default_rng(0)
     # With fewer rows the active-set method would take over, and need few steps.
