@@ -113,7 +113,9 @@ def test_objective_and_gap_match_cvxpy(name, dtype):
             assert (
                 objective(x) - least <= float(fb.duality_gap(*parts, x)) + 1e-6 * least + rounding
             )
-        assert float(fb.duality_gap(*parts, solution.x)) <= 100 * tol * least + rounding
+        # From x alone, the dual variables of an isotropic R are found to about five digits.
+        tightness = max(100 * tol, 1e-5 * (case.penalty == "isotropic"))
+        assert float(fb.duality_gap(*parts, solution.x)) <= tightness * least + rounding
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -130,7 +132,7 @@ def test_derivatives_match_finite_differences(name):
         loss, regularizer = moved.parts(y + (t * normal(*SHAPE, seed=3)).astype(y.dtype), 0.02 + t)
         return (fb.solve(loss, regularizer).x.real * probe).sum()
 
-    expected = float(output(1e-7)[0] - output(-1e-7)[0]) / 2e-7
+    expected = float(output(2e-6)[0] - output(-2e-6)[0]) / 4e-6
     assert float(output(0.0)[1]) == pytest.approx(expected, rel=1e-4)
 
 
