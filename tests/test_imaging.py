@@ -171,6 +171,16 @@ def test_a_phantom_is_certified_and_differentiated_in_float32():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
+def test_a_huge_weight_within_bounds_leaves_the_mean():
+    pixels = np.float32(skimage.data.camera()[::16, ::16][:31, :29])
+    loss = fb.LeastSquares(fb.Identity(pixels.shape), pixels)
+    for lower in (20.0, 150.0):
+        x = fb.solve(loss, fb.TotalVariation(1e5, isotropic=True, lower=lower, upper=200)).x
+        assert_allclose(x, max(pixels.mean(), lower), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_weighted_and_bounded_signal_matches_cvxpy():
     A, weights = normal(30, 40), abs(normal(39, seed=1)) * (np.arange(39) % 13 > 0)
     y, x = A @ np.repeat([0.0, 2, -1, 1], 10), cp.Variable(40)

@@ -90,7 +90,7 @@ class ADMM(AbstractSubproblem):
         max_rho = jnp.where(memory.is_limited, tuning.RHO_LIMIT * first, jnp.inf)
         end, rho = _run(model, start, jnp.minimum(rho, max_rho), max_rho, steps)
 
-        move = end.move if end.q is None else end.move + end.q / (tuning.BOUND_WEIGHT * rho)
+        move = end.move if end.q is None else end.move + end.q / _bound_rho(rho)
         dual = jax.tree.map(lambda p: _over(p, weights), end.p)
         snapped, plain = R.snapped(_tree.add_scaled(at.x, unit, move), dual)
         # Until p has settled, it would flatten whole slopes.
@@ -124,7 +124,7 @@ class _Model(NamedTuple):
 
     def steps(self, start: _Variables, rho: Scalar, count: Count) -> _Variables:
         """The last step is not over-relaxed, so that it ends on a projection."""
-        D, bounds, bound_rho = self.R.D, self.R.bounds, tuning.BOUND_WEIGHT * rho
+        D, bounds, bound_rho = self.R.D, self.R.bounds, _bound_rho(rho)
         circulant = rho * self.R.power_spectrum + (0 if bounds is None else bound_rho)
         inverse = _tree.reciprocal(self.power_spectrum + circulant)
         kept, inverse = _jax.materialise((circulant * inverse, inverse))
@@ -164,8 +164,9 @@ class _Model(NamedTuple):
         differences = self.R.D.apply(move)
         primal, dual = _tree.dot(differences, differences), _tree.dot(p, p)
         if q is not None:
-            primal += tuning.BOUND_WEIGHT * _tree.dot(move, move)
-            dual += _tree.dot(q, q) / tuning.BOUND_WEIGHT
+            weight = _bound_rho(rho) / rho
+            primal += weight * _tree.dot(move, move)
+            dual += _tree.dot(q, q) / weight
         ratio = tuning.DUAL_BALANCE * jnp.sqrt(dual / primal)
         return jnp.where((primal > 0) & (dual > 0), _in_range(jnp.sqrt(rho * ratio)), rho)
 
@@ -198,6 +199,11 @@ def _first_rho(R: Composite, x: Array) -> Scalar:
     """The ρ at which a typical entry of Dx just reaches the bound of its dual variable."""
     differences = R.D.apply(x)
     return _in_range(jnp.max(R.weights) * x.size**0.5 / _tree.norm(differences))
+
+
+def _bound_rho(rho: Scalar) -> Scalar:
+    """ρw. Above ‖∇²F‖, which is 1, it would hold back the mean of x, where nothing else does."""
+    return jnp.minimum(tuning.BOUND_WEIGHT * rho, 1)
 
 
 def _in_range(rho: Scalar) -> Scalar:
