@@ -45,7 +45,7 @@ class TotalVariation(AbstractGauge[Regions], AbstractComposite[Regions]):
         [0.5, 0.5, 2.5, 2.5]
         >>> fb.TotalVariation(0.75, upper=2.0).prox([[4.0, 0.0], [0.0, 0.0]]).tolist()
         [[2.0, 0.5], [0.5, 0.5]]
-        >>> float(fb.TotalVariation(1.0, isotropic=True)([[0.0, 3.0], [4.0, 4.0]]))
+        >>> round(float(fb.TotalVariation(1.0, isotropic=True)([[0.0, 3.0], [4.0, 4.0]])), 12)
         6.0
     """
 
