@@ -1,7 +1,6 @@
 """Progress bars, driven from inside a compiled program."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,19 @@ from jaxfb._types import AnyArray, Untyped
 _bars: dict[str, Untyped] = {}
 
 
-def report(label: str, done: ArrayLike, total: ArrayLike, **details: Any) -> None:
+def report(label: str, done: ArrayLike, total: ArrayLike, **details: ArrayLike) -> None:
     """Moves the bar `label` to `done`, and closes it on reaching `total`."""
-    jax.debug.callback(functools.partial(_show, label, False), done, total, **details)
+    jax.debug.callback(functools.partial(_show, label, False), done, total, details)
 
 
 def add(label: str, more: ArrayLike, total: ArrayLike) -> None:
     """As `report`, for pieces of work that finish in any order."""
-    jax.debug.callback(functools.partial(_show, label, True), more, total)
+    jax.debug.callback(functools.partial(_show, label, True), more, total, {})
 
 
-def _show(label: str, relative: bool, done: AnyArray, total: AnyArray, **details: AnyArray) -> None:
+def _show(
+    label: str, relative: bool, done: AnyArray, total: AnyArray, details: dict[str, AnyArray]
+) -> None:
     if relative and done == 0:
         return
     if label not in _bars:

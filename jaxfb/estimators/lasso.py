@@ -1,7 +1,7 @@
 """The Lasso and the elastic net, with scikit-learn's parameters and skglm's."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, TypedDict, Unpack
 
 import jax
 import numpy as np
@@ -15,6 +15,33 @@ from jaxfb.estimators.multi_task import group_elastic_net
 from jaxfb.estimators.penalised import checked_alpha, elastic_net
 from jaxfb.estimators.squares import AbstractSkglmSquares
 from jaxfb.regularizers.base import AbstractRegularizer
+
+
+class _SolverParameters(TypedDict, total=False):
+    """Those of `ElasticNet` that `enet_path` passes on."""
+
+    max_iter: int
+    tol: float
+    random_state: int | np.random.RandomState | None
+    selection: str
+    max_epochs: int | None
+    p0: int
+    ws_strategy: str
+
+
+class _PathParameters(_SolverParameters, total=False):
+    """Those of `enet_path` that `lasso_path` passes on."""
+
+    eps: float
+    alphas: int | ArrayLike
+    precompute: bool | str | np.ndarray
+    Xy: ArrayLike | None
+    copy_X: bool
+    coef_init: ArrayLike | None
+    verbose: bool | int
+    return_n_iter: bool
+    positive: bool
+    check_input: bool
 
 
 def enet_path(
@@ -32,7 +59,7 @@ def enet_path(
     return_n_iter: bool = False,
     positive: bool = False,
     check_input: bool = True,
-    **params: Any,
+    **params: Unpack[_SolverParameters],
 ) -> tuple[np.ndarray | list[int], ...]:
     """The elastic net with no intercept, for each α from the largest down.
 
@@ -78,7 +105,9 @@ def enet_path(
     return (*found, list(n_iters)) if return_n_iter else found
 
 
-def lasso_path(X: Matrix, y: ArrayLike, **options: Any) -> tuple[np.ndarray | list[int], ...]:
+def lasso_path(
+    X: Matrix, y: ArrayLike, **options: Unpack[_PathParameters]
+) -> tuple[np.ndarray | list[int], ...]:
     """`enet_path` with an `l1_ratio` of 1.
 
     Example:
