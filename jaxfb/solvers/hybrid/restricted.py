@@ -66,7 +66,7 @@ class WorkingSets(AbstractSubproblem):
                 return _inertial_steps_on(part, problem, at, last, stop)
             return _active_set_on(part, problem, at, last, stop, slots)
 
-        needed = jnp.where(chosen.overflows, largest + 1, chosen.size)
+        needed = jnp.where(chosen.overflows, largest + 1, chosen.needed)
         # A member of a batch that takes no steps must not set the size for the others.
         needed = jnp.where(stop.max_steps > 0, needed, 0)
         return _jax.smallest_fit(needed, [*self.capacities, None], solve_with)

@@ -23,12 +23,14 @@ class WorkingSet(NamedTuple):
     """The first `size` of some `features`.
 
     Attributes:
+        needed: How many of them hold the nonzero features, the violators and a few more.
         overflows: Whether they have no room for the nonzero features and a few more.
         is_provisional: Whether it is unlikely to be the last, and so not worth solving accurately.
     """
 
     features: Int32[Array, " capacity"]
     size: Count
+    needed: Count
     overflows: Flag
     is_provisional: Flag
 
@@ -62,9 +64,11 @@ def worst(
     # A bounded score with the same order. The ranking is rough, so a step at 1 keeps the faintest
     # violator clear of features that only tie.
     score = jnp.where(violation > 1, 2.02 - 2 / violation, 0.01 * violation)
+    size = jnp.minimum(jnp.where(is_ill_conditioned, few, size), capacity)
     return WorkingSet(
         features=top_k(jnp.where(is_used, 3, score), capacity),
-        size=jnp.minimum(jnp.where(is_ill_conditioned, few, size), capacity),
+        size=size,
+        needed=jnp.minimum(size, used + violators + tuning.FEW),
         overflows=used + jnp.minimum(violators, int(tuning.MIN_FREE * capacity)) > capacity,
         is_provisional=tuning.PROVISIONAL_RATIO * violators > used,
     )
