@@ -40,6 +40,12 @@ def lasso_by_active_set(gram, gradient):
     return active_set.minimise(gram, gradient, 0 * gradient, pieces, 352, jnp.int32(9))
 
 
+def refined_lasso(columns, gram, y, lam):
+    x, squares = jnp.zeros(len(gram)), active_set.Squares(columns, -y)
+    gradient, pieces = -columns @ y, fb.L1(lam).pieces(x)
+    return active_set.minimise(gram, gradient, x, pieces, 352, jnp.int32(9), squares)
+
+
 LONG = 6000
 VALUES, LABELS, BANDS = np.ones(LONG), np.zeros(LONG, np.int32), np.ones((3, LONG))
 EDGES = np.ones((79, 80)), np.ones((80, 79))
@@ -53,6 +59,10 @@ KERNELS = {
         np.int32(9),
     ),
     "active set": (jax.vmap(lasso_by_active_set, (None, 0)), np.eye(600), np.ones((64, 600))),
+    "refined active set": (
+        jax.vmap(refined_lasso, (None, None, 0, 0)),
+        *map(np.ones, [(512, 512), (512, 512), (64, 512), 64]),
+    ),
     "banded QR": (banded_qr.factorise, BANDS, VALUES > 0),
     "banded solve": (banded_qr.lift, banded_qr.Rotations(BANDS.T, BANDS.T), BANDS.T, VALUES),
     "components": (union_find.components, tuple(edges > 0 for edges in EDGES)),
@@ -100,6 +110,13 @@ def test_every_release_gets_the_loop_and_only_old_ones_the_mark(release, is_mark
     assert "stablehlo.while" in program and "stablehlo.sort" not in program
     assert ("xla_cpu_small_call" in program) == is_marked
     assert ("optimization_barrier" in program) == is_marked
+
+
+@pytest.mark.parametrize(("release", "is_marked"), [((0, 12, 2), True), ((0, 13, 0), False)])
+def test_a_long_kernel_gets_the_mark_only_from_known_releases(release, is_marked, monkeypatch):
+    monkeypatch.setattr(jaxlib.version, "__version_info__", release)
+    count = kernel(lambda v: jax.lax.fori_loop(0, 9, lambda _, v: v + 1, v), is_long=True)
+    assert ("xla_cpu_small_call" in jax.jit(count).lower(VALUES).as_text()) == is_marked
 
 
 @pytest.mark.parametrize("size", [100, 3000])

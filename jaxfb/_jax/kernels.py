@@ -1,8 +1,8 @@
 """Kernels: loops over single entries that XLA compiles whole, into one piece of machine code.
 
 Otherwise its CPU runtime dispatches each operation of a loop's body, which takes far longer than
-an operation on one entry. From jaxlib 0.12, XLA does this for any loop that it can. Older releases
-do it only for a call that carries an undocumented mark.
+an operation on one entry. From jaxlib 0.12, XLA does this for a loop of up to some dozens of
+operations on vectors. Otherwise it does so only for a call that carries an undocumented mark.
 """
 
 import functools
@@ -22,14 +22,14 @@ from jaxfb._jax.platforms import on_cpu
 T = TypeVar("T")
 
 
-def kernel(function: Callable[..., T]) -> Callable[..., T]:
+def kernel(function: Callable[..., T], is_long: bool = False) -> Callable[..., T]:
     """`function` of arrays as one piece of machine code, which `vmap` runs member by member.
 
     XLA leaves long sums, matrix products, sorts and scatters to libraries that a kernel cannot
     call. So `function` may hold only entrywise operations, slices, gathers, `dynamic_update_slice`,
-    loops and branches. It cannot be differentiated.
+    loops and branches. It cannot be differentiated. It `is_long` if XLA may not find it by itself.
     """
-    call = custom_vmap(_marked(function) if needs_mark() else jax.jit(function))
+    call = custom_vmap(_marked(function) if needs_mark(is_long) else jax.jit(function))
 
     @call.def_vmap
     def _(_size: int, batched: PyTree, *args: PyTree) -> tuple[T, PyTree]:
@@ -39,7 +39,7 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def kernel_with_scratch(
-    function: Callable[..., tuple[Array, T]], scratch: jax.ShapeDtypeStruct
+    function: Callable[..., tuple[Array, T]], scratch: jax.ShapeDtypeStruct, is_long: bool = False
 ) -> Callable[..., T]:
     """`kernel` of a `function` that takes a scratch array first, and gives it back first.
 
@@ -47,9 +47,12 @@ def kernel_with_scratch(
     gets the array as the last one left it.
     """
 
+    def on_new_array(*args: PyTree) -> T:
+        return function(jnp.zeros(scratch.shape, scratch.dtype), *args)[1]
+
     @custom_vmap
     def call(*args: PyTree) -> T:
-        return kernel(lambda *a: function(jnp.zeros(scratch.shape, scratch.dtype), *a)[1])(*args)
+        return kernel(on_new_array, is_long)(*args)
 
     @_jit_by_flags
     def of_batch(batched: PyTree, *args: PyTree) -> T:
@@ -57,7 +60,7 @@ def kernel_with_scratch(
             own, shared = eqx.partition(args, batched)
             return jax.lax.scan(lambda a, own: function(a, *eqx.combine(own, shared)), array, own)
 
-        return kernel_with_scratch(in_turn, scratch)(*args)
+        return kernel_with_scratch(in_turn, scratch, is_long=True)(*args)
 
     call.def_vmap(lambda _size, batched, *args: all_batched(of_batch(tuple(batched), *args)))
     return call
@@ -110,9 +113,12 @@ def in_one_piece(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def needs_mark() -> bool:
-    """Whether this jaxlib compiles a loop whole only if it is marked."""
-    return jaxlib.version.__version_info__ < (0, 12)
+def needs_mark(is_long: bool) -> bool:
+    """Whether to mark a kernel. Releases that are not known to accept the mark never get it.
+
+    They still compile the inner loops of a long kernel whole.
+    """
+    return jaxlib.version.__version_info__ < ((0, 13) if is_long else (0, 12))
 
 
 def _marked(function: Callable[..., T]) -> Callable[..., T]:

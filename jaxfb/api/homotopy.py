@@ -18,8 +18,8 @@ from jaxfb.solvers.solution import AbstractSolution, Solution, as_reported, with
 
 _MAX_STRIDE = 2
 
-# Where the next solve starts, and the last solution.
-_Points = tuple[PyTree, PyTree]
+# Where the next solve starts; the last solution; and the factorisation that it ended with.
+_Carried = tuple[PyTree, PyTree, PyTree]
 
 
 class Path(AbstractSolution):
@@ -54,18 +54,22 @@ def solve_path(task: Task, lams: Float[Array, " num"], progress: bool = False) -
 
     x0 = task.loss.as_point("x0", task.x0)
     origin = at_origin(*_jax.stop_gradient((task.loss, x0)))
-    task = task._replace(prepared=driver.prepare(task), origin=origin)
+    prepared = driver.prepare(task)
+    task = task._replace(prepared=prepared, origin=origin)
 
-    def descend(points: _Points, step: tuple[Scalar, Scalar]) -> tuple[_Points, Solution]:
-        (start, before), (lam, stride) = points, step
-        solution, _ = differentiable(task_at(lam)._replace(x0=start), run=batch.run)
+    def descend(last: _Carried, step: tuple[Scalar, Scalar]) -> tuple[_Carried, Solution]:
+        (start, before, factorisation), (lam, stride) = last, step
+        warm = task_at(lam)._replace(x0=start, factorisation=factorisation)
+        solution, (_, factorisation) = differentiable(warm, run=batch.run)
         if progress:
             _progress.add("path", 1, len(lams))
         found = _jax.stop_gradient(solution)
         following = _extrapolated(found, before, stride), found.x
-        return _tree.where(found.success, following, (before, before)), without_point(solution)
+        start, before = _tree.where(found.success, following, (before, before))
+        return (start, before, factorisation), without_point(solution)
 
-    _, solutions = jax.lax.scan(descend, (x0, x0), (lams, _strides(lams)))
+    first = x0, x0, task.solver.empty_factorisation(*prepared, task.regularizer)
+    _, solutions = jax.lax.scan(descend, first, (lams, _strides(lams)))
     fields = {field.name: getattr(solutions, field.name) for field in dataclasses.fields(solutions)}
     return as_reported(Path(lams=_tree.as_real(lams, solutions.x), **fields), task.regularizer)
 

@@ -17,15 +17,15 @@ from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers.backward import has_manifold, manifold_of, penalty
-from jaxfb.solvers.driver import Task
+from jaxfb.solvers.driver import Byproducts, Task
 from jaxfb.solvers.solution import Solution
 from jaxfb.solvers.tangent_system import TangentSystem
 
-Run = Callable[[Task], tuple[Solution, Scalar]]
+Run = Callable[[Task], tuple[Solution, Byproducts]]
 
 
 @eqx.filter_custom_jvp
-def differentiable(task: Task, *, run: Run) -> tuple[Solution, Scalar]:
+def differentiable(task: Task, *, run: Run) -> tuple[Solution, Byproducts]:
     """`run(task)`, differentiable in the loss and the regularizer."""
     return run(task)
 
@@ -34,12 +34,12 @@ def differentiable(task: Task, *, run: Run) -> tuple[Solution, Scalar]:
 def _differentiable_jvp(primals: PyTree, tangents: PyTree, *, run: Run) -> tuple[PyTree, PyTree]:
     (task,), (task_tangent,) = primals, tangents
     # Calling the rule again makes x itself differentiable, which gives every higher order.
-    solution, gamma = differentiable(task, run=run)
+    solution, byproducts = differentiable(task, run=run)
     # Reverse mode then keeps the solution alone, and not a copy of A for each solve in a loop.
-    tangents_of = functools.partial(_tangents, task, task_tangent, solution, gamma)
+    tangents_of = functools.partial(_tangents, task, task_tangent, solution, byproducts.beta)
     dx, d_objective = jax.checkpoint(tangents_of, prevent_cse=False)()
     tangent = dataclasses.replace(_nones(solution), x=dx, objective=d_objective)
-    return (solution, gamma), (tangent, None)
+    return (solution, byproducts), (tangent, _nones(byproducts))
 
 
 def _tangents(

@@ -18,7 +18,7 @@ from jaxfb.derivatives.implicit import differentiable
 from jaxfb.losses.least_squares import LeastSquares
 from jaxfb.regularizers.base import AbstractPartlySmooth
 from jaxfb.solvers.backward import manifold_of
-from jaxfb.solvers.driver import Task
+from jaxfb.solvers.driver import Byproducts, Task
 from jaxfb.solvers.pursuit.search import Candidate
 from jaxfb.solvers.solution import Solution
 
@@ -32,7 +32,7 @@ def with_derivatives(task: Task, noise: Scalar, solution: Solution, found: Candi
     assert isinstance(loss, LeastSquares) and isinstance(regularizer, AbstractPartlySmooth)
     is_equality, found = found.slope == 0, finite_part(found)
     manifold = manifold_of(regularizer.scaled(found.lam), found.x)
-    known = dataclasses.replace(solution, x=found.x, manifold=manifold), found.beta
+    known = dataclasses.replace(solution, x=found.x, manifold=manifold), Byproducts(found.beta)
 
     def iterate(state: tuple[Array, Scalar, Array], _: None) -> tuple[PyTree, None]:
         shift, lam, _x = state
@@ -52,7 +52,7 @@ def with_derivatives(task: Task, noise: Scalar, solution: Solution, found: Candi
     return dataclasses.replace(solution, x=x, objective=regularizer.value(x))
 
 
-def _known(task: Task) -> tuple[Solution, Scalar]:
+def _known(task: Task) -> tuple[Solution, Byproducts]:
     assert task.prepared is not None
     return task.prepared[0]
 

@@ -35,7 +35,15 @@ class Basis(NamedTuple):
 
     def combine(self, coordinates: Coordinates) -> Row:
         """Σ cᵣ (pᵣ, Hpᵣ)."""
-        return self._sum(lambda r: read(coordinates, r))
+        return sum_of_rows(self.rows, self.size, lambda r: read(coordinates, r))
+
+    def solve(self, b: Coordinates) -> Coordinates:
+        """The coordinates cᵣ = pᵣᵀb of H⁻¹b on S, for a `b` by slot."""
+
+        def add(r: Count, found: Coordinates) -> Coordinates:
+            return write(found, r, short_sum(read(self.rows, r)[: len(b)] * b))
+
+        return repeat(self.size, add, jnp.zeros_like(b))
 
     def add(
         self,
@@ -51,7 +59,7 @@ class Basis(NamedTuple):
         and which is at least the `damping` of each slot.
         """
         slots, place = len(self.rows), len(self.rows) + variable
-        row = self._sum(lambda r: -self._entry(r, place))
+        row = sum_of_rows(self.rows, self.size, lambda r: -self._entry(r, place))
         part = Block(slots, len(column))
         row = write(part.into(row, part.of(row) + column), slot, jnp.ones_like(shift))
         # Only rounding can take the pivot below this, and later rows would then blow up.
@@ -88,16 +96,18 @@ class Basis(NamedTuple):
         corner = row, place
         return jax.lax.dynamic_slice(self.rows, corner, (1, 1), allow_negative_indices=False)[0, 0]
 
-    def _sum(self, weight: Callable[[Count], Scalar]) -> Row:
-        def add(block: Count, total: Row) -> Row:
-            for offset in range(_ROWS):
-                # A row that is not in use may hold a NaN, which a weight of 0 would let through.
-                r = jnp.minimum(_ROWS * block + offset, self.size - 1)
-                total += jnp.where(r == _ROWS * block + offset, weight(r), 0) * read(self.rows, r)
-            return total
 
-        return repeat(
-            jax.lax.div(self.size + (_ROWS - 1), jnp.int32(_ROWS)),
-            add,
-            jnp.zeros_like(self.rows[0]),
-        )
+def sum_of_rows(
+    rows: Float[Array, "rows width"], count: Count | int, weight: Callable[[Count], Scalar]
+) -> Row:
+    """Σ weight(r) · rows[r] over the first `count` of them."""
+
+    def add(block: Count, total: Row) -> Row:
+        for offset in range(_ROWS):
+            # A row that is not in use may hold a NaN, which a weight of 0 would let through.
+            r = jnp.minimum(_ROWS * block + offset, count - 1)
+            total += jnp.where(r == _ROWS * block + offset, weight(r), 0) * read(rows, r)
+        return total
+
+    blocks = jax.lax.div(jnp.int32(count) + (_ROWS - 1), jnp.int32(_ROWS))
+    return repeat(blocks, add, jnp.zeros_like(rows[0]))

@@ -200,6 +200,13 @@ class ColumnHessian(AbstractFeatureHessian):
         count = self.operator.count if isinstance(self.operator, Columns) else None
         return GramHessian(self.matrix(), self.max_rank, count)
 
+    def root(self) -> Inexact[Array, "n m"]:
+        """The columns of A, centred and weighted so that `matrix` holds their inner products."""
+        assert isinstance(self.operator, AbstractDenseMatrix) and self.has_matrix
+        means, weights = self._means(), self.curvature.weights
+        columns = (self.operator if means is None else self.operator.less(means)).array.T
+        return columns if weights is None else _tree.scale(jnp.sqrt(weights)[None], columns)
+
     def _means(self) -> Inexact[Array, " n"] | None:
         """The weighted means of the columns, if an intercept takes up the same for all tasks."""
         operator, curvature = self.operator, self.curvature

@@ -48,6 +48,7 @@ class Progress(NamedTuple, Generic[State]):
         state: Whatever else the solver carries from one outer iteration to the next.
         has_duals: Whether `manifold` holds better dual variables than a prox step would find;
             `None` for never.
+        factorisation: That of the Hessian, if the solve is part of a path that carries one.
     """
 
     manifold: AbstractManifold
@@ -59,6 +60,7 @@ class Progress(NamedTuple, Generic[State]):
     phase: Count
     state: State
     has_duals: Flag | None = None
+    factorisation: PyTree = None
 
 
 class Report(NamedTuple):
@@ -120,6 +122,10 @@ class AbstractSolver(eqx.Module, Generic[Prepared, State]):
     def is_direct(self, prepared: Prepared) -> bool:
         """Whether, on a CPU, the first outer iteration usually ends at the solution."""
         return False
+
+    def empty_factorisation(self, prepared: Prepared, regularizer: AbstractRegularizer) -> PyTree:
+        """What a path hands from each solve to the next, at its start; `None` for nothing."""
+        return None
 
     def continued(self, progress: Progress[State]) -> Progress[State]:
         """The state from which to go on, once one problem of a continuation has been solved."""

@@ -16,32 +16,44 @@ from jaxfb import _jax, _tree
 from jaxfb._jax import Packed, blocks
 from jaxfb._jax.entries import IN_BOUNDS
 from jaxfb._status import Status
-from jaxfb._types import Scalar
 from jaxfb.solvers import driver, tuning
 from jaxfb.solvers.base import SECOND_ORDER
-from jaxfb.solvers.driver import Context, State, Task
+from jaxfb.solvers.driver import Byproducts, Context, State, Task
 from jaxfb.solvers.solution import Solution
 
 
 @_jax.traced_once
-def run(task: Task) -> tuple[Solution, Scalar]:
+def run(task: Task) -> tuple[Solution, Byproducts]:
     """`driver.run`, with a batching rule of its own."""
     # What members do not share is prepared again with each block of them, and this goes unused.
     prepared = driver.prepare(task)
 
     @custom_vmap
-    def single(task: Packed[Task], prepared: Packed[tuple[PyTree]]) -> tuple[Solution, Scalar]:
-        return driver.run(task.unpack()._replace(prepared=prepared.unpack()))
+    def single(
+        task: Packed[Task], prepared: Packed[tuple[PyTree]], factorisation: PyTree
+    ) -> tuple[Solution, Byproducts]:
+        whole = task.unpack()._replace(prepared=prepared.unpack(), factorisation=factorisation)
+        return driver.run(whole)
 
     @single.def_vmap
-    def _(size: int, batched: PyTree, tasks: Packed[Task], prepared: Packed) -> PyTree:
+    def _(
+        size: int, batched: PyTree, tasks: Packed[Task], prepared: Packed, unused: PyTree
+    ) -> PyTree:
         axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
         shared = None if any(jax.tree.leaves(batched[1])) else prepared.unpack()
-        return _jax.all_batched(_run_all(size, axes, tasks, shared, unknowns, is_direct))
+        results, flags = _jax.all_batched(_run_all(size, axes, tasks, shared, unknowns, is_direct))
+        # A factorisation for each member would not stay in the cache, so a batch carries none.
+        return _with_factorisation(results, unused), _with_factorisation(flags, batched[2])
 
     unknowns = _tree.size(task.loss.as_point("x0", task.x0))
     is_direct = task.solver.is_direct(*prepared)
-    return single(_jax.pack(task), _jax.pack(prepared))
+    packed = _jax.pack(task._replace(factorisation=None)), _jax.pack(prepared)
+    return single(*packed, task.factorisation)
+
+
+def _with_factorisation(results: PyTree, factorisation: PyTree) -> PyTree:
+    solutions, byproducts = results
+    return solutions, byproducts._replace(factorisation=factorisation)
 
 
 def _run_all(
@@ -51,7 +63,7 @@ def _run_all(
     shared: tuple[PyTree] | None,
     unknowns: int,
     is_direct: bool,
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Byproducts]:
     def init(task: Packed[Task]) -> tuple[Packed[Context], State]:
         member = task.unpack()
         context, state = driver.init(member._replace(prepared=member.prepared or shared))
@@ -61,7 +73,7 @@ def _run_all(
     own = _jax.batched_shapes(lambda task: init(task)[0], (task_axes,), tasks)
     axes = jax.tree.map(lambda _: 0, own)
 
-    def solve(width: int, count: int, tasks: Packed[Task]) -> tuple[Solution, Array]:
+    def solve(width: int, count: int, tasks: Packed[Task]) -> tuple[Solution, Byproducts]:
         """Solves `count` members, which advance `width` at a time."""
         context, states = jax.vmap(init, (task_axes,), (axes, 0), axis_size=count)(tasks)
         advance = _advance_all if width >= count else functools.partial(_advance_some, width)
@@ -72,10 +84,10 @@ def _run_all(
         )
         return jax.vmap(driver.postprocess)(states)
 
-    def in_blocks(width: int, tasks: Packed[Task]) -> tuple[Solution, Array]:
+    def in_blocks(width: int, tasks: Packed[Task]) -> tuple[Solution, Byproducts]:
         """Each block from start to end in the cache. No member of it would wait for long."""
 
-        def solve_block(block: blocks.Block) -> tuple[Solution, Array]:
+        def solve_block(block: blocks.Block) -> tuple[Solution, Byproducts]:
             return solve(width, width, _members(block.of, task_axes, tasks))
 
         return blocks.stack_blocks(solve_block, size, size, width)

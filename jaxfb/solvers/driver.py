@@ -26,6 +26,7 @@ class Task(NamedTuple):
     Attributes:
         prepared: The solver's `prepare`, if it is known already.
         origin: Likewise, F at 0.
+        factorisation: The one that the last solve of a path ended with.
     """
 
     loss: AbstractLoss
@@ -35,6 +36,14 @@ class Task(NamedTuple):
     limits: Limits
     prepared: tuple[PyTree] | None = None
     origin: Evaluation | None = None
+    factorisation: PyTree = None
+
+
+class Byproducts(NamedTuple):
+    """A step that suits the problem; and the last factorisation, if the task had one."""
+
+    beta: Scalar
+    factorisation: PyTree = None
 
 
 class Context(NamedTuple):
@@ -60,8 +69,8 @@ class State(NamedTuple):
 
 def run(
     task: Task, watch: Callable[[State, Limits], None] | None = None
-) -> tuple[Solution, Scalar]:
-    """The solution, and a step that suits the problem. `watch` is traced after each iteration."""
+) -> tuple[Solution, Byproducts]:
+    """Iterates until the verdict is in. `watch` is traced after each iteration."""
     context, state = init(task)
 
     def body(state: State) -> State:
@@ -75,11 +84,11 @@ def run(
 
 @_jax.traced_once
 def init(task: Task) -> tuple[Context, State]:
-    loss, regularizer, solver, x0, limits, _, origin = task
+    loss, regularizer, solver, x0, limits, _, origin, factorisation = task
     (prepared,) = prepare(task)
     problem, start = setup(loss, regularizer, x0, origin)
     problem, start, progress = solver.init(problem, prepared, start, limits, x0 is not None)
-    invalid = invalid_argument(task)
+    progress, invalid = progress._replace(factorisation=factorisation), invalid_argument(task)
     status = first_of(
         (invalid != RUNNING, Status(invalid)),
         (progress.fault != RUNNING, Status(progress.fault)),
@@ -121,7 +130,7 @@ def iterate(context: Context, state: State) -> State:
     return state if problem.first_target is None else _continued(problem, solver, state, limits)
 
 
-def postprocess(state: State) -> tuple[Solution, Scalar]:
+def postprocess(state: State) -> tuple[Solution, Byproducts]:
     progress, last = state.progress, state.assessment
     solution = Solution(
         x=progress.manifold.point,
@@ -133,7 +142,7 @@ def postprocess(state: State) -> tuple[Solution, Scalar]:
         manifold=None if isinstance(progress.manifold, Point) else progress.manifold,
         identified=state.identified & (state.factor == 1),
     )
-    return solution, progress.beta
+    return solution, Byproducts(progress.beta, progress.factorisation)
 
 
 def is_running(state: State) -> Bool[Array, "..."]:

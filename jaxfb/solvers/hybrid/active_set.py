@@ -10,6 +10,8 @@ Turlach, 2000). Some features are free, and the rest are held where they are:
 Each move costs the number of free features times that of all features. Only a feature that leaves
 a kink or a bound counts as a step, so a start on the solution's manifold is one Newton step in all.
 
+Along a path only the weights change, so each solve resumes from the last one's factorisation.
+
 The Hessian is damped as in Newton's method. So a column that depends on the free ones gives a long
 move that leaves Ax as it is, on which it takes the place of one of them.
 """
@@ -19,23 +21,36 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Float
 
 from jaxfb import _jax, _tree
 from jaxfb._jax.entries import LANES, arg_largest, read, repeat, short_max, short_sum, write
 from jaxfb._types import Count, Flag, Scalar
-from jaxfb.linalg.conjugate_basis import Basis, Coordinates, Row
+from jaxfb.linalg.conjugate_basis import sum_of_rows
 from jaxfb.linalg.semidefinite import DAMPING, positive
 from jaxfb.regularizers.base import Pieces
+from jaxfb.solvers.hybrid import free_set
+from jaxfb.solvers.hybrid.free_set import Factorisation, Move, State
 
 Vector = Float[Array, " n"]
+
+_UNBOUNDED = np.array([-np.inf, np.inf])
+
+
+class Squares(NamedTuple):
+    """F(x + d) as ‖`residual` + `columns`ᵀd‖²/2."""
+
+    columns: Float[Array, "n m"]
+    residual: Float[Array, " m"]
 
 
 class Minimum(NamedTuple):
     """Where the steps ended. `is_reached` unless they, or the slots, ran out.
 
     Attributes:
-        decrement, length: ⟨d, ∇²(F + R) d⟩/2 and ‖d‖, for the whole move d.
+        decrement, length: ⟨d, ∇²(F + R) d⟩/2 and ‖d‖, for the whole move d. With `squares`,
+            for its refinement, and infinite if there was none.
+        factorisation: The one at x, if one was given.
     """
 
     x: Vector
@@ -43,30 +58,19 @@ class Minimum(NamedTuple):
     is_reached: Flag
     decrement: Scalar
     length: Scalar
+    factorisation: Factorisation | None = None
 
 
-class _State(NamedTuple):
-    """The free features' values and the change in the gradient, which move together.
+class _Problem(NamedTuple):
+    """The arguments of `minimise`, and the Hessian's `diagonal` with no zero in it."""
 
-    Attributes:
-        values: x in each slot, and then the change in ∇F for each feature.
-        bounds: Where `values` must lie: x on its piece of R, and −∇F in ∂R for a held feature.
-        x: The held features, and one spare entry.
-        features: The feature in each slot; for an empty one, the spare entry.
-        damping: What is added to the Hessian's diagonal, for each slot.
-        empty: The empty slots, from position `basis.size` on.
-        freed: How often a feature was freed, whether that counted among the `steps` or not.
-    """
-
-    basis: Basis
-    values: Row
-    bounds: Float[Array, "2 width"]
-    x: Float[Array, " spare"]
-    features: Int32[Array, " slots"]
-    damping: Coordinates
-    empty: Int32[Array, " slots"]
-    freed: Count
-    steps: Count
+    hessian: Float[Array, "n n"]
+    diagonal: Vector
+    gradient: Vector
+    x: Vector
+    pieces: Pieces
+    max_steps: Count
+    squares: Squares | None
 
 
 class _Violator(NamedTuple):
@@ -83,15 +87,6 @@ class _Violator(NamedTuple):
     is_inside: Flag
 
 
-class _Move(NamedTuple):
-    """`state`, after the `share` of a move at which the first of the `reaches` ended it."""
-
-    state: _State
-    coordinates: Coordinates
-    reaches: Coordinates
-    share: Scalar
-
-
 def slots_for(features: int, max_rank: int, is_polyhedral: bool) -> int:
     """How many features may be free at once. One more than the rank enters for an exchange."""
     return LANES * -(-(min(features, max_rank + 1) if is_polyhedral else features) // LANES)
@@ -104,28 +99,43 @@ def minimise(
     pieces: Pieces,
     slots: int,
     max_steps: Count,
+    squares: Squares | None = None,
+    factorisation: Factorisation | None = None,
 ) -> Minimum:
-    """The minimiser of ⟨gradient, d⟩ + ⟨d, hessian d⟩/2 + R(x + d), as x + d."""
-    scratch = jax.ShapeDtypeStruct((slots, slots + len(x) + -len(x) % LANES), x.dtype)
-    return _jax.kernel_with_scratch(_minimise, scratch)(
-        hessian, positive(jnp.diagonal(hessian)), gradient, x, pieces, max_steps
-    )
+    """The minimiser of ⟨gradient, d⟩ + ⟨d, hessian d⟩/2 + R(x + d), as x + d.
+
+    Args:
+        squares: The same quadratic, for a step of iterative refinement at the end.
+        factorisation: One to resume from, for the same `hessian` and ridge.
+    """
+    diagonal = positive(jnp.diagonal(hessian))
+    problem = _Problem(hessian, diagonal, gradient, x, pieces, max_steps, squares)
+    if factorisation is not None:
+        return _jax.kernel(_resume)(factorisation, problem)
+    scratch = Factorisation.rows_like(len(x), slots, x.dtype)
+    return _jax.kernel_with_scratch(_start_afresh, scratch)(problem)
 
 
 @jax.jit
+def _start_afresh(rows: Array, problem: _Problem) -> tuple[Array, Minimum]:
+    free, found = _minimise(Factorisation.of_none(rows, len(problem.x)), problem, resumes=False)
+    return free.basis.rows, found
+
+
+@jax.jit
+def _resume(free: Factorisation, problem: _Problem) -> Minimum:
+    free, found = _minimise(free, problem, resumes=True)
+    return found._replace(factorisation=free)
+
+
 def _minimise(
-    rows: Array,
-    hessian: Array,
-    diagonal: Vector,
-    gradient: Vector,
-    x: Vector,
-    pieces: Pieces,
-    max_steps: Count,
-) -> tuple[Array, Minimum]:
-    n, slots, eps = len(x), len(rows), _tree.eps(x)
-    padding, unbounded = rows.shape[1] - slots - n, _tree.as_real(np.array([-np.inf, np.inf]), x)
-    x, gradient = _made_feasible(hessian, gradient, x, pieces)
-    gradient, diagonal = gradient + pieces.ridge * x, diagonal + pieces.ridge
+    first: Factorisation, problem: _Problem, resumes: bool
+) -> tuple[Factorisation, Minimum]:
+    hessian, diagonal, gradient, start, pieces, max_steps, squares = problem
+    (slots, width), n, eps = first.basis.rows.shape, len(start), _tree.eps(start)
+    padding, unbounded = width - slots - n, _tree.as_real(_UNBOUNDED, start)
+    x, loss_gradient = _made_feasible(hessian, gradient, start, pieces)
+    gradient, diagonal = loss_gradient + pieces.ridge * x, diagonal + pieces.ridge
 
     def pieces_at(j: Count) -> Pieces:
         return jax.tree.map(lambda v: read(v, j) if v.ndim else v, pieces)
@@ -135,7 +145,7 @@ def _minimise(
         return jnp.where(values < bounds[0], bounds[0] - values, values - bounds[1])
 
     # Violations count in units of the largest at the start, and of the norm of their column.
-    bounds = _gradient_bounds(pieces, x, gradient)
+    bounds = free_set.gradient_bounds(pieces, x, gradient)
     weights = jax.lax.rsqrt(diagonal)
     largest = short_max(weights * violations(0 * x, bounds))
     # Features that are inside a piece of R go first: they are most likely to be free in the end.
@@ -145,85 +155,126 @@ def _minimise(
     # The damping itself leaves a violation of about half of this.
     noise = 2 * DAMPING * eps
 
-    def worst_violator(state: _State) -> tuple[_State, _Violator]:
+    def worst_violator(state: State) -> tuple[State, _Violator]:
         scores = weights * violations(state.values[slots:], state.bounds[:, slots:])
         j, is_found = arg_largest(jnp.where(scores > noise, priority * scores, 0))
         change, (least, most) = read(state.values, slots + j), read(state.bounds, slots + j, axis=1)
         return state, _Violator(j, is_found, jnp.clip(change, least, most) - change, least == most)
 
-    def move(state: _State, direction: Row, coordinates: Coordinates) -> _Move:
-        rates, (lower, upper) = direction[:slots], state.bounds[:, :slots]
-        room = jnp.where(rates > 0, upper, lower) - state.values[:slots]
-        reaches = jnp.where(rates == 0, 1, room / rates)
-        share = jnp.clip(-short_max(-reaches), 0, 1)
-        state = state._replace(values=state.values + share * direction)
-        return _Move(state, coordinates, reaches, share)
-
-    def hold(last: _Move) -> _Move:
+    def hold(last: Move) -> Move:
         state, slot = last.state, arg_largest(last.reaches <= last.share)[0]
-        j, value = read(state.features, slot), read(state.values, slot)
+        j, value = read(state.free.features, slot), read(state.values, slot)
         lower, upper = read(state.bounds, slot, axis=1)
         edge = jnp.where(value - lower < upper - value, lower, upper)
-        basis, coordinates = state.basis.remove(slot, (1 - last.share) * last.coordinates)
+        basis, coordinates = state.free.basis.remove(slot, (1 - last.share) * last.coordinates)
         piece = pieces_at(j)
         # `values` leaves out what the ridge adds to a feature's own gradient.
         own = read(gradient, j) + piece.ridge * (edge - read(x, j))
+        held = free_set.gradient_bounds(piece, edge, own)
         state = state._replace(
-            basis=basis,
-            bounds=write(state.bounds, slots + j, _gradient_bounds(piece, edge, own), axis=1),
+            free=state.free._replace(
+                basis=basis,
+                features=write(state.free.features, slot, jnp.int32(n)),
+                empty=write(state.free.empty, basis.size, slot),
+            ),
+            bounds=write(state.bounds, slots + j, held, axis=1),
             x=write(state.x, j, edge),
-            features=write(state.features, slot, jnp.int32(n)),
-            empty=write(state.empty, basis.size, slot),
         )
-        return move(state, basis.combine(coordinates), coordinates)
+        return free_set.move(state, basis.combine(coordinates), coordinates)
 
-    def free(last: tuple[_State, _Violator]) -> tuple[_State, _Violator]:
+    def completed(begun: Move) -> State:
+        return jax.lax.while_loop(lambda move: move.share < 1, hold, begun).state
+
+    def free(last: tuple[State, _Violator]) -> tuple[State, _Violator]:
         state, (j, _, excess, is_inside) = last
-        slot, value, piece = read(state.empty, state.basis.size), read(state.x, j), pieces_at(j)
+        basis, features, damping, empty = state.free
+        slot, value, piece = read(empty, basis.size), read(state.x, j), pieces_at(j)
         own = DAMPING * eps * read(diagonal, j)
-        damping, column = write(state.damping, slot, own), read(hessian, j)
-        basis, row, scale = state.basis.add(slot, j, column, piece.ridge + own, damping)
-        is_new = jnp.arange(slots, dtype=jnp.int32) == state.basis.size
+        damping = write(damping, slot, own)
+        is_new = jnp.arange(slots, dtype=jnp.int32) == basis.size
+        basis, row, scale = basis.add(slot, j, read(hessian, j), piece.ridge + own, damping)
         bounds = write(state.bounds, slots + j, unbounded, axis=1)
         state = state._replace(
-            basis=basis,
+            free=Factorisation(basis, write(features, slot, j), damping, empty),
             values=write(state.values, slot, value),
-            bounds=write(bounds, slot, _piece_towards(piece, value, excess), axis=1),
-            features=write(state.features, slot, j),
-            damping=damping,
+            bounds=write(bounds, slot, free_set.piece_towards(piece, value, excess), axis=1),
             freed=state.freed + 1,
             steps=jnp.where(is_inside, state.steps, state.steps + 1),
         )
-        first = move(state, excess * scale * row, jnp.where(is_new, excess * scale, 0))
-        return worst_violator(jax.lax.while_loop(lambda m: m.share < 1, hold, first).state)
+        begun = free_set.move(state, excess * scale * row, jnp.where(is_new, excess * scale, 0))
+        return worst_violator(completed(begun))
 
-    def goes_on(last: tuple[_State, _Violator]) -> Flag:
+    def goes_on(last: tuple[State, _Violator]) -> Flag:
         state, violator = last
         # A kink that is lost in rounding counts no step, and could be left again and again.
         has_budget = jnp.maximum(state.steps, state.freed - n) < max_steps
-        return violator.is_found & (state.basis.size < slots) & has_budget
+        return violator.is_found & (state.free.basis.size < slots) & has_budget
 
-    start = _State(
-        basis=Basis(rows, jnp.int32(0)),
-        values=jnp.zeros_like(rows[0]),
+    state = State(
+        free=first,
+        values=jnp.zeros(width, x.dtype),
         bounds=jnp.pad(bounds, [(0, 0), (slots, padding)]),
         x=jnp.pad(x, (0, 1)),
-        features=jnp.full(slots, n, jnp.int32),
-        damping=jnp.zeros(slots, x.dtype),
-        empty=jnp.arange(slots, dtype=jnp.int32),
         freed=jnp.int32(0),
         steps=jnp.int32(0),
     )
-    end, violator = jax.lax.while_loop(goes_on, free, worst_violator(start))
+    if resumes:
+        state, slopes = _reopened(state, pieces, loss_gradient), first.take(loss_gradient)
+        state = completed(free_set.newton_move(state, pieces, slopes))
+    end, violator = jax.lax.while_loop(goes_on, free, worst_violator(state))
 
-    free_values = jnp.clip(end.values[:slots], *end.bounds[:, :slots])
-    found = repeat(slots, lambda i, x: write(x, read(end.features, i), read(free_values, i)), end.x)
-    whole = found[:n] - x
+    unknown = _tree.as_real(np.inf, x)
+    found = Minimum(end.point(), end.steps, ~violator.is_found, unknown, unknown)
+    if squares is not None:
+        return end.free, _refined(found, end, pieces, squares, start)
+    whole = found.x - x
     change = end.values[slots : slots + n] + pieces.ridge * whole
-    peak = short_max(jnp.abs(whole))
-    length = peak * jnp.sqrt(short_sum((whole / jnp.where(peak > 0, peak, 1)) ** 2))
-    sizes = short_sum(whole * change) / 2, length
-    return end.basis.rows, Minimum(found[:n], end.steps, ~violator.is_found, *sizes)
+    return end.free, found._replace(decrement=short_sum(whole * change) / 2, length=_length(whole))
+
+
+def _reopened(state: State, pieces: Pieces, gradient: Vector) -> State:
+    """`state`, with the features of its factorisation set free where they are."""
+    free, slots, n = state.free, len(state.free.features), len(gradient)
+    values, uphill = free.take(state.x), free.take(gradient) > 0
+    downhill = _tree.as_real(jnp.where(uphill, -1, 1), values)
+    ends = free_set.piece_towards(jax.tree.map(free.take, pieces), values, downhill)
+
+    def mark(slot: Count, flags: Array) -> Array:
+        return write(flags, read(free.features, slot), np.True_)
+
+    is_free = repeat(slots, mark, jnp.zeros(n + 1, bool))[:n]
+    is_free = jnp.pad(is_free, (0, len(state.values) - slots - n))[None]
+    held = jnp.where(is_free, _tree.as_real(_UNBOUNDED[:, None], values), state.bounds[:, slots:])
+    return state._replace(
+        values=jnp.concatenate([values, state.values[slots:]]), bounds=jnp.hstack([ends, held])
+    )
+
+
+def _refined(
+    found: Minimum, state: State, pieces: Pieces, squares: Squares, start: Vector
+) -> Minimum:
+    """`found`, after a Newton step with the gradient from `squares`, if that keeps the manifold.
+
+    This iterative refinement removes the error that damping and rounding the Hessian leave.
+    """
+    (columns, residual), whole, free = squares, found.x - start, state.free
+    residual += sum_of_rows(columns, len(columns), lambda j: read(whole, j))
+
+    def add_slope(slot: Count, slopes: Array) -> Array:
+        return write(slopes, slot, short_sum(read(columns, read(free.features, slot)) * residual))
+
+    slopes = repeat(free.extent(len(start)), add_slope, jnp.zeros_like(free.damping))
+    step = free_set.newton_move(state, pieces, slopes)
+    x = step.state.point()
+    better = found._replace(
+        x=x, decrement=short_sum(step.coordinates**2) / 2, length=_length(x - found.x)
+    )
+    return _tree.where(found.is_reached & (step.share == 1), better, found)
+
+
+def _length(v: Vector) -> Scalar:
+    peak = short_max(jnp.abs(v))
+    return peak * jnp.sqrt(short_sum((v / jnp.where(peak > 0, peak, 1)) ** 2))
 
 
 def _made_feasible(
@@ -234,17 +285,3 @@ def _made_feasible(
     move = feasible - x
     count = jnp.where(short_sum(jnp.abs(move)) > 0, len(x), 0)
     return feasible, repeat(count, lambda j, g: g + read(move, j) * read(hessian, j), gradient)
-
-
-def _gradient_bounds(pieces: Pieces, x: Array, gradient: Array) -> Float[Array, "2 ..."]:
-    """The least and the most that can be added to `gradient` while its negative is in ∂R(x)."""
-    right = jnp.where(x >= pieces.upper, jnp.inf, jnp.where(x < 0, -pieces.weight, pieces.weight))
-    left = jnp.where(x <= pieces.lower, -jnp.inf, jnp.where(x > 0, pieces.weight, -pieces.weight))
-    return jnp.stack([-right - gradient, -left - gradient])
-
-
-def _piece_towards(pieces: Pieces, x: Scalar, direction: Scalar) -> Float[Array, "2"]:
-    """The ends of the interval on which R is smooth, from `x` in a `direction`."""
-    side = jnp.where(pieces.weight > 0, jnp.where(x == 0, direction, x), 0)
-    lower = jnp.where(side > 0, jnp.maximum(pieces.lower, 0), pieces.lower)
-    return jnp.stack([lower, jnp.where(side < 0, jnp.minimum(pieces.upper, 0), pieces.upper)])

@@ -1,14 +1,16 @@
 """Choosing the form of the subproblem, once, from shapes."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfb import _tree
 from jaxfb._types import Flag
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.operators.base import AbstractDenseMatrix
 from jaxfb.operators.curvature import Curvature
-from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian
+from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, ColumnHessian
 from jaxfb.regularizers.base import AbstractPartlySmooth
 from jaxfb.regularizers.composite import composite_of
 from jaxfb.solvers import features, tuning
@@ -34,7 +36,8 @@ def choose(
         assert isinstance(loss, AbstractLinearLoss)
         form = _working_sets(loss, regularizer, x, may_factorise)
     elif loss.is_quadratic:
-        form = _quadratic(loss.hessian_at(loss.predictor(x)), regularizer, x, may_factorise)
+        hessian = loss.hessian_at(loss.predictor(x))
+        form = _quadratic(hessian, regularizer, x, may_factorise, _root(hessian, x))
     elif loss.is_self_concordant and _reuses_gram(loss, x):
         return ChordSteps()
     elif loss.is_self_concordant:
@@ -90,7 +93,11 @@ class LocalModel(AbstractSubproblem):
 
 
 def _quadratic(
-    hessian: AbstractHessian, regularizer: AbstractPartlySmooth, x: Array, may_factorise: bool
+    hessian: AbstractHessian,
+    regularizer: AbstractPartlySmooth,
+    x: Array,
+    may_factorise: bool,
+    root: Array | None = None,
 ) -> AbstractSubproblem:
     if len(x) > tuning.MAX_WHOLE:
         return Gram(hessian, quadratic.rounded(hessian, x))
@@ -100,7 +107,15 @@ def _quadratic(
     if slots is None:
         return form
     assert isinstance(hessian, AbstractFeatureHessian)
-    return ByPlatform(ActiveSet(hessian.multiplied_out(), slots), form)
+    return ByPlatform(ActiveSet(hessian.multiplied_out(), slots, root), form)
+
+
+def _root(hessian: AbstractHessian, x: Array) -> Array | None:
+    """For single precision, in which the active-set method alone loses a digit that counts."""
+    if not (isinstance(hessian, ColumnHessian) and hessian.has_matrix):
+        return None
+    is_small = max(hessian.operator.shape) <= tuning.MAX_WHOLE
+    return hessian.root() if is_small and _tree.eps(x) > np.finfo(float).eps else None
 
 
 def _working_sets(

@@ -41,6 +41,7 @@ class Result(NamedTuple):
     Attributes:
         is_minimum: Whether they came to a Newton step in all, as the active-set method's do.
         decrement, length: Those of that step.
+        factorisation: As in `Progress`.
         memory: What the next steps resume from, beside the manifold.
     """
 
@@ -53,13 +54,15 @@ class Result(NamedTuple):
     is_minimum: Flag
     decrement: Scalar
     length: Scalar
+    factorisation: PyTree
     memory: PyTree = None
 
     @classmethod
     def at(cls, manifold: AbstractManifold, last: Progress) -> "Result":
         """One step to `manifold`, of which nothing else is known."""
         no, zero = jnp.array(False), jnp.zeros_like(last.beta)
-        return cls(manifold, last.beta, last.prox_tol, jnp.int32(1), no, no, no, zero, zero)
+        unknown = no, no, no, zero, zero
+        return cls(manifold, last.beta, last.prox_tol, jnp.int32(1), *unknown, last.factorisation)
 
     @classmethod
     def of(cls, found: Minimum, manifold: AbstractManifold, last: Progress) -> "Result":
@@ -70,6 +73,7 @@ class Result(NamedTuple):
             is_minimum=found.is_reached,
             decrement=found.decrement,
             length=found.length,
+            factorisation=found.factorisation,
         )
 
 

@@ -189,6 +189,12 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
     def is_direct(self, prepared: AbstractSubproblem) -> bool:
         return prepared.is_direct
 
+    def empty_factorisation(
+        self, prepared: AbstractSubproblem, regularizer: AbstractRegularizer
+    ) -> PyTree:
+        assert has_manifold(regularizer)
+        return prepared.empty_factorisation(regularizer)
+
     def continued(self, progress: Progress[HybridState]) -> Progress[HybridState]:
         # Until the manifold changes, a Newton step follows the solution as λ falls.
         cycle, outcome, search, memory = progress.state
@@ -229,6 +235,7 @@ def _inertial_steps(
         fault=first_of((run.has_diverged, Status.DIVERGED)),
         state=HybridState(cycle, outcome, _tree.zeros_like(search), run.memory),
         has_duals=jax.tree.map(jnp.ones_like, progress.has_duals),
+        factorisation=run.factorisation,
     )
 
 

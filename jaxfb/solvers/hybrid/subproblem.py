@@ -6,12 +6,13 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _jax
 from jaxfb._types import Count, Flag, Scalar
 from jaxfb.linalg.semidefinite import positive
 from jaxfb.losses.base import AbstractForwardOperator, AbstractLoss
+from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.operators.curvature import along_rows
 from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, GramHessian, Rounded
 from jaxfb.regularizers.base import (
@@ -25,6 +26,7 @@ from jaxfb.solvers.backward import manifold_of
 from jaxfb.solvers.base import Progress
 from jaxfb.solvers.first_order.iteration import Splitting
 from jaxfb.solvers.hybrid import active_set, inertial, working_set
+from jaxfb.solvers.hybrid.free_set import Factorisation
 from jaxfb.solvers.hybrid.inertial import Result, Stop
 from jaxfb.solvers.hybrid.quadratic import QuadraticModel
 from jaxfb.solvers.problem import Evaluation, Problem
@@ -47,6 +49,10 @@ class AbstractSubproblem(eqx.Module):
 
     def first_memory(self, problem: Problem, x: PyTree) -> PyTree:
         """Something shaped like the `memory` of its results."""
+        return None
+
+    def empty_factorisation(self, regularizer: AbstractPartlySmooth) -> Factorisation | None:
+        """The first of a path, if one factorisation can serve every multiple of R."""
         return None
 
     def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
@@ -92,14 +98,27 @@ class Gram(AbstractSubproblem):
 
 
 class ActiveSet(AbstractSubproblem):
-    """A small quadratic F as a matrix, for the active-set method with so many `slots`."""
+    """A small quadratic F as a matrix, for the active-set method with so many `slots`.
+
+    Attributes:
+        root: The Hessian's `root`, if F is least squares and the method is to refine its answer.
+    """
 
     gram: GramHessian
     slots: int = eqx.field(static=True)
+    root: Float[Array, "n m"] | None = None
 
     @property
     def is_direct(self) -> bool:
         return True
+
+    def empty_factorisation(self, regularizer: AbstractPartlySmooth) -> Factorisation | None:
+        gram = self.gram.gram
+        # A ridge is part of what is factorised, and changes with λ.
+        if not regularizer.is_polyhedral(gram[0]):
+            return None
+        rows = Factorisation.rows_like(len(gram), self.slots, gram.dtype)
+        return Factorisation.of_none(jnp.zeros_like(rows), len(gram))
 
     def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
         return jnp.array(False)
@@ -110,10 +129,19 @@ class ActiveSet(AbstractSubproblem):
     def solve(
         self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
     ) -> Result:
-        regularizer, factor, gram = problem.regularizer, problem.factor, self.gram.gram
+        loss, regularizer, squares = problem.loss, problem.regularizer, None
         assert isinstance(regularizer, AbstractPiecewiseQuadratic)
-        pieces = regularizer.pieces(at.x)
-        found = by_active_set(pieces, factor, gram, at.gradient, at.x, stop, self.slots)
+        if self.root is not None:
+            assert isinstance(loss, AbstractLinearLoss)
+            residual = loss.root_curvature(at.predictor) * loss.dual_at(at.predictor)
+            squares = active_set.Squares(self.root, residual)
+        if (free := last.factorisation) is not None:
+            # If the first try fell short, rounding may have worn the factorisation down.
+            free = free.emptied_if(last.steps > 0, len(at.x))
+        pieces = scaled_pieces(regularizer.pieces(at.x), problem.factor)
+        found = active_set.minimise(
+            self.gram.gram, at.gradient, at.x, pieces, self.slots, stop.max_steps, squares, free
+        )
         return Result.of(found, manifold_of(regularizer, found.x), last)
 
 
@@ -126,6 +154,9 @@ class ByPlatform(AbstractSubproblem):
     @property
     def is_direct(self) -> bool:
         return self.cpu.is_direct
+
+    def empty_factorisation(self, regularizer: AbstractPartlySmooth) -> Factorisation | None:
+        return self.cpu.empty_factorisation(regularizer)
 
     def continues_early(self, regularizer: AbstractPartlySmooth, x: PyTree) -> Flag:
         return self._either(lambda form: form.continues_early(regularizer, x))
@@ -169,6 +200,10 @@ def on_all_features(
     )
 
 
+def scaled_pieces(pieces: Pieces, factor: Scalar) -> Pieces:
+    return pieces._replace(weight=factor * pieces.weight, ridge=factor * pieces.ridge)
+
+
 def by_active_set(
     pieces: Pieces,
     factor: Scalar,
@@ -177,13 +212,11 @@ def by_active_set(
     x: Array,
     stop: Stop,
     slots: int,
-    size: Count | None = None,
+    size: Count,
 ) -> active_set.Minimum:
     """The active-set method on a quadratic plus sR. Features past `size` stay at 0."""
-    weight = factor * pieces.weight
-    if size is not None:
-        weight = jnp.where(jnp.arange(len(x), dtype=jnp.int32) < size, weight, jnp.inf)
-    pieces = pieces._replace(weight=weight, ridge=factor * pieces.ridge)
+    pieces, is_live = scaled_pieces(pieces, factor), jnp.arange(len(x), dtype=jnp.int32) < size
+    pieces = pieces._replace(weight=jnp.where(is_live, pieces.weight, jnp.inf))
     return active_set.minimise(gram, gradient, x, pieces, slots, stop.max_steps)
 
 

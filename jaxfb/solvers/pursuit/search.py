@@ -149,7 +149,7 @@ def _round(task: Task, constraint: Constraint, lam_max: Scalar, state: State) ->
     budget = jnp.where(is_live, max_steps - state.steps, -1)
     limits = task.limits._replace(tol=tol / 2, max_steps=budget, is_default=jnp.array(True))
     scaled = regularizer.scaled(lam)
-    solved, beta = batch.run(task._replace(regularizer=scaled, x0=state.start, limits=limits))
+    solved, (beta, _) = batch.run(task._replace(regularizer=scaled, x0=state.start, limits=limits))
     assert solved.manifold is not None
     at, rounding = evaluate(loss, solved.x), constraint.rounding(solved.x)
     misfit = _tree.norm(loss.dual_at(at.predictor))
