@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxfb as fb
 from benchmarks.stress import runs, solving, verdicts
 from benchmarks.stress.families import FAMILIES
 
@@ -43,15 +44,27 @@ def test_the_answer_is_never_wrong(name):
     assert outcome.verdict in ("right", *(runs.FAILURES if name in MAY_FAIL else ()))
 
 
-@pytest.mark.slow
-def test_a_small_entry_enters_whatever_the_rounding():
-    prefix, precision, index = CASES["a large change of the intercept"]
-    family = family_named(prefix)
+def near_copies(family, precision, index):
+    """The case at 24 neighbouring values of λ, which round differently, and their answers."""
     case, _ = runs.case(family, precision, 0, index)
     lams = case.problem.lam + np.arange(24, dtype=precision) * np.spacing(case.problem.lam)
     cases = [case._replace(problem=case.problem._replace(lam=lam)) for lam in lams]
     with jax.numpy_dtype_promotion("standard"):
-        answers = list(solving.answers(family, precision, cases))
+        return cases, list(solving.answers(family, precision, cases))
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_backtracking_does_not_shrink_the_step_to_nothing_on_rounding_errors():
+    _, answers = near_copies(family_named("huber, elastic net"), "float32", 33)
+    assert all(answer.status != fb.Status.DIVERGED.code for answer in answers)
+
+
+@pytest.mark.slow
+def test_a_small_entry_enters_whatever_the_rounding():
+    prefix, precision, index = CASES["a large change of the intercept"]
+    family = family_named(prefix)
+    cases, answers = near_copies(family, precision, index)
     for one, answer in zip(cases, answers, strict=True):
         rng = np.random.default_rng(0)
         fault, checked = verdicts.judge_point(rng, family, precision, one.problem, answer.x)

@@ -105,7 +105,9 @@ def run(
         now, goes_on = state.iterate, state.goes_on
         # The smallest budget left in a batch sets the number, so that it is the same for all.
         lacking = jnp.where(goes_on, jnp.maximum(now.k + interval - stop.max_steps, 0), 0)
-        trial = _steps(splitting, now, interval, interval - _jax.batch_max(lacking), noise)
+        # The rounding of x counts for more in the gradient mapping of a shorter step.
+        floor = noise * jnp.sqrt(jnp.maximum(beta / now.beta, 1))
+        trial = _steps(splitting, now, interval, interval - _jax.batch_max(lacking), floor)
         end = iteration.backtrack(now, trial, *rule, restarts=True, is_wanted=goes_on)
         changed_at = jnp.where(end.manifold.same_as(now.manifold), state.changed_at, end.k)
         first_mapping = jnp.where(now.k == 0, end.gradient_mapping, state.first_mapping)
