@@ -73,6 +73,11 @@ class AbstractMatrix(AbstractOperator):
     def shape(self) -> tuple[int, int]:
         """(m, n)."""
 
+    @property
+    def room_per_column(self) -> int:
+        """About how many entries `columns` sets aside for each of its indices."""
+        return self.shape[0]
+
     @abc.abstractmethod
     def columns(self, indices: Integer[Array, " capacity"], count: Count) -> "AbstractMatrix":
         """A[:, indices], for distinct indices, at a cost that follows `count`.

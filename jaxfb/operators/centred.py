@@ -24,6 +24,10 @@ class Centred(AbstractMatrix):
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape
 
+    @property
+    def room_per_column(self) -> int:
+        return self.matrix.room_per_column
+
     def apply(self, x: Array) -> Array:
         return self.matrix.apply(x) - _jax.matmul(self.offsets, x)[None]
 

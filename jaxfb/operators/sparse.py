@@ -57,6 +57,10 @@ class Sparse(AbstractMatrix):
     def shape(self) -> tuple[int, int]:
         return self.num_rows, len(self.starts) - 1
 
+    @property
+    def room_per_column(self) -> int:
+        return self.usual * len(self.chunks.values)
+
     @_jax.jit
     def apply(self, x: Array) -> Array:
         def add(chunks: Chunks, total: Array) -> Array:

@@ -74,10 +74,10 @@ def room(samples: int, is_polyhedral: bool) -> int:
     return whole_blocks(max(per_sample * samples, tuning.CHEAP_DIMENSION))
 
 
-def buckets(largest: int, column_length: int, like: Array) -> list[int]:
-    """Rising capacities up to `largest`, for buffers of that many columns and their Gram matrix."""
-    sizes = [largest]
-    while sizes[0] * max(sizes[0], column_length) * like.dtype.itemsize > tuning.MAX_BUFFER:
+def buckets(largest: int, column_length: int, like: Array, has_gram: bool = True) -> list[int]:
+    """Rising capacities up to `largest`, for buffers of that many columns and any Gram matrix."""
+    sizes, most = [largest], tuning.MAX_BUFFER / like.dtype.itemsize
+    while sizes[0] * max(sizes[0] if has_gram else 0, column_length) > most:
         smaller = whole_blocks(sizes[0] / tuning.BUCKET_RATIO)
         if smaller < tuning.MIN_WORKING_SET:
             break

@@ -15,6 +15,7 @@ import jaxfb as fb
 from jaxfb.operators.centred import Centred
 from jaxfb.operators.convert import as_operator
 from jaxfb.operators.sparse import Sparse
+from tests import oracles
 
 SHAPE = (4, 5)
 # Unsorted, with an empty column and a duplicate whose sum overflows int8.
@@ -156,3 +157,19 @@ def test_product_with_a_sparse_x(tasks):
     centred = Centred(operator(matrix), jnp.asarray(offsets))
     found = jax.jit(Centred.apply_to_sparse)(centred, x)
     assert_allclose(found, (matrix.toarray() - offsets) @ x, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_working_sets_of_two_capacities(monkeypatch):
+    # As for a matrix a hundred times as large.
+    monkeypatch.setattr("jaxfb.solvers.tuning.MAX_BUFFER", 2**15)
+    rng = np.random.default_rng(0)
+    A = sp.random_array((500, 3000), density=0.02, format="csc", rng=rng)
+    y = rng.normal(size=500)
+    loss, top = fb.LeastSquares(A, y), np.abs(y @ A).max()
+    small, large = fb.Hybrid().prepare(loss, fb.L1(1.0), jnp.zeros(3000)).capacities
+    for fraction, counts in (0.7, range(1, small // 2)), (0.05, range(small, large)):
+        x = np.asarray(fb.solve(loss, fb.L1(fraction * top)).x)
+        assert np.count_nonzero(x) in counts
+        assert oracles.relative_gap("l1", A.toarray(), y, fraction * top, x) <= 1e-8

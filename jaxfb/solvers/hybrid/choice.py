@@ -8,7 +8,7 @@ from jaxfb import _tree
 from jaxfb._types import Flag
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
-from jaxfb.operators.base import AbstractDenseMatrix
+from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix
 from jaxfb.operators.curvature import Curvature
 from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, ColumnHessian
 from jaxfb.regularizers.base import AbstractPartlySmooth
@@ -122,8 +122,9 @@ def _working_sets(
     loss: AbstractLinearLoss, regularizer: AbstractPartlySmooth, x: Array, may_factorise: bool
 ) -> AbstractSubproblem:
     largest = working_set.capacity(loss, regularizer.is_polyhedral(x), x)
-    is_dense = isinstance(loss.data.operator, AbstractDenseMatrix)
-    sizes = features.buckets(largest, len(loss.data.y), x) if is_dense else [largest]
+    A = loss.data.operator
+    assert isinstance(A, AbstractMatrix)
+    sizes = features.buckets(largest, A.room_per_column, x, isinstance(A, AbstractDenseMatrix))
     form = WorkingSets(tuple(sizes), (None,) * len(sizes))
     if not (may_factorise and quadratic.is_modelled(loss)):
         return form
