@@ -26,7 +26,7 @@ from jaxtyping import Array, Float
 from jaxfb import _jax, _tree
 from jaxfb._jax.entries import LANES, arg_largest, read, repeat, short_max, short_sum, write
 from jaxfb._types import Count, Flag, Scalar
-from jaxfb.linalg.conjugate_basis import sum_of_rows
+from jaxfb.linalg.conjugate_basis import Coordinates, sum_of_rows
 from jaxfb.linalg.semidefinite import DAMPING, positive
 from jaxfb.regularizers.base import Pieces
 from jaxfb.solvers.hybrid import free_set
@@ -219,8 +219,8 @@ def _minimise(
         steps=jnp.int32(0),
     )
     if resumes:
-        state, slopes = _reopened(state, pieces, loss_gradient), first.take(loss_gradient)
-        state = completed(free_set.newton_move(state, pieces, slopes))
+        slopes = first.take(loss_gradient)
+        state = completed(free_set.newton_move(_reopened(state, pieces, slopes), pieces, slopes))
     end, violator = jax.lax.while_loop(goes_on, free, worst_violator(state))
 
     unknown = _tree.as_real(np.inf, x)
@@ -232,11 +232,10 @@ def _minimise(
     return end.free, found._replace(decrement=short_sum(whole * change) / 2, length=_length(whole))
 
 
-def _reopened(state: State, pieces: Pieces, gradient: Vector) -> State:
-    """`state`, with the features of its factorisation set free where they are."""
-    free, slots, n = state.free, len(state.free.features), len(gradient)
-    values, uphill = free.take(state.x), free.take(gradient) > 0
-    downhill = _tree.as_real(jnp.where(uphill, -1, 1), values)
+def _reopened(state: State, pieces: Pieces, slopes: Coordinates) -> State:
+    """`state`, with the features of its factorisation set free where they are, at these ∇F."""
+    free, slots, n = state.free, len(slopes), len(state.x) - 1
+    values, downhill = free.take(state.x), _tree.as_real(jnp.where(slopes > 0, -1, 1), slopes)
     ends = free_set.piece_towards(jax.tree.map(free.take, pieces), values, downhill)
 
     def mark(slot: Count, flags: Array) -> Array:

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int32
 
 from jaxfb import _tree
-from jaxfb._jax.entries import IN_BOUNDS, LANES, read, repeat, short_max, write
+from jaxfb._jax.entries import LANES, read, repeat, short_max, write
 from jaxfb._types import Count, Flag, Scalar
 from jaxfb.linalg.conjugate_basis import Basis, Coordinates, Row
 from jaxfb.regularizers.base import Pieces
+from jaxfb.solvers.features import take
 
 
 class Factorisation(NamedTuple):
@@ -53,8 +54,7 @@ class Factorisation(NamedTuple):
 
     def take(self, values: Array) -> Array:
         """The entry of each slot's feature, unspecified for an empty slot. A scalar stays."""
-        features = jnp.minimum(self.features, len(values) - 1) if values.ndim else None
-        return values if features is None else values.at[features].get(**IN_BOUNDS)
+        return take(values, jnp.minimum(self.features, len(values) - 1)) if values.ndim else values
 
     def extent(self, n: int) -> Count:
         """The slots from this one on are all empty."""
