@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfb as fb
+from jaxfb import _jax
 from tests import oracles
 from tests.problems import P1, REGULARIZERS, small
 
@@ -37,6 +38,25 @@ def test_more_members_than_lanes_in_any_order(kind):
     xs = np.asarray(solutions.x)
     for i in np.flatnonzero(solutions.success):
         assert problem._replace(y=params["y"][i], lam=params["lam"][i]).gap(xs[i]) <= 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_more_members_than_a_block_each_with_its_own_matrix():
+    rng = np.random.default_rng(0)
+    As, ys = rng.normal(size=(300, 56, 144)), rng.normal(size=(300, 56))
+    xs = fb.sweep(lambda own, _: lasso(8.0, fb.LeastSquares(*own)), (As, ys)).x
+    for A, y, x in zip(As, ys, np.asarray(xs), strict=True):
+        assert oracles.relative_gap("l1", A, y, 8.0, x) <= 1e-8
+
+
+@pytest.mark.parametrize("dtype", ["float32", "int8", "bool", "complex128"])
+def test_a_chunk_of_parameters_reaches_the_device_without_a_copy(dtype):
+    values = np.random.default_rng(0).integers(2, size=(9, 5, 3)).astype(dtype).swapaxes(1, 2)
+    indices = np.array([7, 0, 8, 8])
+    rows = _jax.aligned_rows(values, indices)
+    np.testing.assert_array_equal(rows, values[indices], strict=True)
+    assert jax.device_put(rows).unsafe_buffer_pointer() == rows.ctypes.data
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """All that depends on JAX's version, on the less stable parts of its API, or on the platform."""
 
-from jaxfb._jax.buffers import copy_to_device
+from jaxfb._jax.buffers import aligned_rows, copy_to_device
 from jaxfb._jax.compilation import (
     ahead_of_time,
     is_concrete,
@@ -41,6 +41,7 @@ __all__ = [
     "Packed",
     "Program",
     "ahead_of_time",
+    "aligned_rows",
     "all_batched",
     "batch_any",
     "batch_max",

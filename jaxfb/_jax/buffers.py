@@ -27,6 +27,13 @@ def copy_to_device(value: np.ndarray) -> Array:
     return jax.device_put(own)
 
 
+def aligned_rows(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`values[indices]` for indices in range, as an array that a program need not copy."""
+    rows = aligned_empty((len(indices), *values.shape[1:]), values.dtype)
+    # In its default mode, NumPy fills another array first.
+    return np.take(values, indices, axis=0, out=rows, mode="clip")
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that `jax.device_put` need not copy."""
     length = math.prod(shape) * dtype.itemsize

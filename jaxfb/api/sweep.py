@@ -94,7 +94,9 @@ def _on_threads(
     chunks = _dealt(workers * -(-size // (workers * chunk_size)), chunk_size)
 
     def inputs(indices: np.ndarray) -> tuple[Family, PyTree, np.ndarray]:
-        return family, _take(params, np.minimum(indices, size - 1)), indices < size
+        rows = np.minimum(indices, size - 1)
+        own = jax.tree.map(lambda v: v[rows] if _is_key(v) else _jax.aligned_rows(v, rows), params)
+        return family, own, indices < size
 
     def watch(count: int) -> None:
         if progress:

@@ -77,7 +77,7 @@ class AbstractPartlySmooth(AbstractRegularizer, Generic[M]):
             gamma: The step γ ≥ 0.
             previous: The manifold of an earlier call, from which an iterative prox starts.
             tol: The distance from the exact prox that an iterative prox may stop at; `None` asks
-                for rounding error. The structure of the point is exact either way.
+                for rounding error, and infinity allows any point. Its structure is always exact.
         """
 
     @abc.abstractmethod

@@ -35,6 +35,9 @@ class Nuclear(AbstractWeighted[FixedRank], AbstractGauge[FixedRank]):
         self, z: PyTree, gamma: Array, previous: FixedRank | None = None, tol: Scalar | None = None
     ) -> FixedRank:
         lam = self._weight(z)
+        if tol is not None:
+            # If any point will do, take 0, which LAPACK factorises in a quarter of the time.
+            z = _tree.scale(_tree.as_real(tol != jnp.inf, z), z)
         left, values, right = lapack.svd(z)
         shrunk = jnp.where(svd.is_noise(values, z), 0, jnp.maximum(values - gamma * lam, 0))
         # At full rank, subtracting from z rounds far less than building it again from its factors.

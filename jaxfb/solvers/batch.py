@@ -92,15 +92,25 @@ def _run_all(
 
         return blocks.stack_blocks(solve_block, size, size, width)
 
-    on_cpu = tuning.SMALL_MEMBERS if unknowns <= tuning.MAX_WHOLE else tuning.LARGE_MEMBERS
+    most = tuning.DIRECT_MEMBERS if unknowns <= tuning.MAX_WHOLE else tuning.LARGE_MEMBERS
     entries = min(unknowns, tuning.MAX_WHOLE) ** 2
     room = min(tuning.ACCELERATOR_UNKNOWNS // unknowns, tuning.ACCELERATOR_ENTRIES // entries)
-    if size <= on_cpu:
+    if size <= most:
+        # Splitting so few members would gain less than it costs to compile.
         return solve(size, size, tasks)
+    on_cpu = _cpu_width(most, _tree.size(own) // size, is_direct)
     sequential = in_blocks if is_direct else functools.partial(solve, count=size)
     return _jax.on_cpu(
-        lambda: sequential(on_cpu, tasks=tasks), lambda: solve(max(room, on_cpu), size, tasks)
+        lambda: sequential(on_cpu, tasks=tasks), lambda: solve(max(room, most), size, tasks)
     )
+
+
+def _cpu_width(most: int, own_entries: int, is_direct: bool) -> int:
+    """How many members a CPU advances together, if each has so many entries of its own."""
+    width = most if is_direct else min(most, tuning.ITERATIVE_MEMBERS)
+    while width > tuning.LARGE_MEMBERS and width * own_entries > tuning.CACHED_ENTRIES:
+        width //= 2
+    return width
 
 
 def _members(take: Callable[[Array], Array], axes: PyTree, tree: PyTree) -> PyTree:

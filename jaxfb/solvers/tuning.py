@@ -31,9 +31,12 @@ MAX_BUFFER, BUCKET_RATIO = 2**22, 4
 
 # Batches
 
-# How many members a CPU advances together, by whether each has more than `MAX_WHOLE` unknowns:
-# enough to share a matrix product, and few enough to stay in the cache.
-SMALL_MEMBERS, LARGE_MEMBERS = 64, 8
+# How many members a CPU advances together. More of them share a matrix product, but iterative steps
+# make all wait for the slowest. The last is for members of more than `MAX_WHOLE` unknowns.
+DIRECT_MEMBERS, ITERATIVE_MEMBERS, LARGE_MEMBERS = 64, 32, 8
+# They are halved, down to that last number, until their own arrays have at most this many entries,
+# and so stay in the cache.
+CACHED_ENTRIES = 2**20
 # An accelerator advances all members together, up to this many unknowns, and this many entries
 # of their Newton systems, in all.
 ACCELERATOR_UNKNOWNS, ACCELERATOR_ENTRIES = 2**21, 2**26

@@ -107,7 +107,9 @@ def run(
         lacking = jnp.where(goes_on, jnp.maximum(now.k + interval - stop.max_steps, 0), 0)
         # The rounding of x counts for more in the gradient mapping of a shorter step.
         floor = noise * jnp.sqrt(jnp.maximum(beta / now.beta, 1))
-        trial = _steps(splitting, now, interval, interval - _jax.batch_max(lacking), floor)
+        # A finished member's steps are thrown away, so its prox may be off by any amount.
+        loose = now._replace(gradient_mapping=jnp.where(goes_on, now.gradient_mapping, jnp.inf))
+        trial = _steps(splitting, loose, interval, interval - _jax.batch_max(lacking), floor)
         end = iteration.backtrack(now, trial, *rule, restarts=True, is_wanted=goes_on)
         changed_at = jnp.where(end.manifold.same_as(now.manifold), state.changed_at, end.k)
         first_mapping = jnp.where(now.k == 0, end.gradient_mapping, state.first_mapping)
