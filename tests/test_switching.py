@@ -12,7 +12,6 @@ SEEN = dict.fromkeys(Observation._fields, False) | {
     "gain": 1.0,
     "noise": 1e-12,
     "dimension": 10,
-    "is_worthwhile": True,
     "can_identify": True,
 }
 OUTCOME = {"succeeded": True, "hit_boundary": False, "decrement": 0.0, "length": 0.0}
@@ -70,7 +69,6 @@ def test_after_inertial_steps(facts, begins):
         ({"hit_boundary": True, "newton_steps": 5}, True),
         ({"hit_boundary": True, "newton_steps": 5, "dimension": 400}, False),
         ({"hit_boundary": True, "newton_steps": 5, "dimension": 400, "gain": 1e5}, True),
-        ({"hit_boundary": True, "newton_steps": 30, "is_worthwhile": False}, False),
         ({"backoff": 2, "gain": 101.0}, True),
         ({"backoff": 2, "gain": 99.0}, False),
         ({"is_short": True, "full_steps": 7}, True),

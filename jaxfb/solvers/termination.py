@@ -286,8 +286,7 @@ def terminate(
             stalled | is_cut_short | (report.is_finished & now.is_stable & (is_stuck | is_near))
         )
         is_rough = limits.error(now) > tol
-        refine = is_live & (is_suspect | (is_due & is_rough))
-        refine |= retest & (is_blind | is_rough | (records.stalls > 0))
+        refine = (is_live & (is_suspect | (is_due & is_rough))) | (retest & (is_blind | is_rough))
         asked = _jax.materialise(_Asked(refine, retest, is_last))
         tighter, distance = _jax.when(
             asked.refine | asked.retest,

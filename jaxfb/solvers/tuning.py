@@ -156,8 +156,6 @@ MAX_CURVED_BACKOFF = 2
 LONG_RUN = 16
 # Where inertial steps are lost in rounding, Newton's method stays for up to this many full steps.
 MAX_FULL_STEPS = 8
-# Without a gap, a long run ends once a step gains less than this share of `tol`.
-MIN_GAIN = 1e-3
 
 # Newton steps
 

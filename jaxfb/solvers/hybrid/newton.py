@@ -66,7 +66,7 @@ def step(
     """Newton's step from `manifold.point`; with a `search`, conjugate gradient's."""
     regularizer, at, eps = problem.regularizer, last.at, _tree.eps(last.objective)
     assert isinstance(regularizer, AbstractPartlySmooth)
-    is_flat = regularizer.is_polyhedral(at.x) or declares(regularizer, AbstractBlockSeparable)
+    is_flat = _has_flat_manifolds(regularizer, at.x)
     gradient = at.gradient if is_flat else _refined_gradient(problem, manifold, at, care.refine)
     system = TangentSystem(hessian, manifold, gradient, problem.factor)
     solver = Damped(
@@ -91,6 +91,10 @@ def step(
         length=_tree.norm(direction),
     )
     return _tree.where(has_moved, found, manifold), outcome, search
+
+
+def _has_flat_manifolds(regularizer: AbstractPartlySmooth, x: PyTree) -> bool:
+    return regularizer.is_polyhedral(x) or declares(regularizer, AbstractBlockSeparable)
 
 
 def _refined_gradient(
@@ -211,7 +215,7 @@ def _line_search(
     # Just past the boundary, so that rounding cannot leave the blocking entry short of it.
     edge = jnp.minimum(manifold.reach(direction) * (1 + eps**0.5), 1)
     ceiling = last.objective + termination.objective_noise(problem, last.objective)
-    may_cross, crossed = _may_cross(problem, manifold, last), manifold
+    may_cross, crossed = _may_cross(problem, manifold), manifold
     if may_cross is not None:
         may_cross &= edge < 1
         end = _tree.add(x, direction)
@@ -260,14 +264,10 @@ def _objective_near(problem: Problem, at: Evaluation, x: PyTree) -> Scalar:
     return loss.value_at(predictor) + problem.factor * penalty(regularizer, x)
 
 
-def _may_cross(problem: Problem, manifold: AbstractManifold, last: Assessment) -> Flag | None:
+def _may_cross(problem: Problem, manifold: AbstractManifold) -> Flag | None:
     """Whether the whole step should go through the boundary of the manifold; `None` for never."""
     regularizer, x = problem.regularizer, manifold.point
-    if features.is_restrictable(regularizer, x):
-        # Where R is next to nothing beside F, the boundary is no obstacle.
-        is_negligible = problem.factor * last.penalty <= _tree.eps(x) ** 0.5 * last.objective
-        return ~problem.has_gap & is_negligible
-    if not declares(regularizer, AbstractThresholding) or regularizer.is_polyhedral(x):
+    if not declares(regularizer, AbstractThresholding) or _has_flat_manifolds(regularizer, x):
         return None
     # Stopping at a curved boundary spoils the whole step, and the next one starts there again.
     return manifold.dimension == _tree.real_size(x)

@@ -166,8 +166,6 @@ class Hybrid(AbstractSolver[AbstractSubproblem, HybridState]):
             is_within_tol=limits.error(now) <= limits.tol,
             is_provisional=problem.is_provisional,
             is_crowded=working_set.is_crowded(problem, now.at.x),
-            is_worthwhile=problem.has_gap
-            | (gain > tuning.MIN_GAIN * limits.tol * jnp.abs(now.objective)),
             can_identify=can_identify,
         )
         seen, was_second = _jax.materialise(seen), cycle.newton_steps > 0

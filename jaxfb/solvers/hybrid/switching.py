@@ -65,7 +65,6 @@ class Observation(NamedTuple):
         is_converging: Whether second-order steps are still reducing the gradient.
         is_provisional: Whether continuation is about to replace the problem.
         is_crowded: Whether x has too many nonzero features for inertial steps to go on.
-        is_worthwhile: False for a gain so small that, with no gap to end them, steps might not end.
     """
 
     gain: Scalar
@@ -78,7 +77,6 @@ class Observation(NamedTuple):
     is_within_tol: Flag
     is_provisional: Flag
     is_crowded: Flag
-    is_worthwhile: Flag
     can_identify: Flag
 
 
@@ -115,9 +113,6 @@ def transition(
         rival * _tree.as_real(cycle.newton_steps, rival), seen.noise
     )
     is_cheap = seen.dimension <= jnp.where(seen.is_crowded, 2, 1) * tuning.CHEAP_DIMENSION
-    is_long = is_newton & (
-        tuning.LONG_RUN * (cycle.newton_steps - tuning.LONG_RUN) > seen.dimension
-    )
 
     # After inertial steps: begin if the manifold stands still, or if they can do no more.
     is_overdue = cycle.inertial_steps >= tuning.OVERDUE * cycle.backoff * cost
@@ -145,12 +140,12 @@ def transition(
         seen.can_identify & ~seen.is_stationary & is_needed
     )
 
-    goes_on = jnp.where(outcome.hit_boundary, keeps_dropping, keeps_converging)
-    goes_on &= outcome.succeeded & (seen.is_worthwhile | ~is_long)
+    goes_on = outcome.succeeded & jnp.where(outcome.hit_boundary, keeps_dropping, keeps_converging)
     is_second = _jax.materialise(jnp.where(was_second, goes_on, begins))
 
     # At the end of a cycle, Newton's method gets its next turn sooner if this one paid.
-    is_ill_conditioned = cycle.is_ill_conditioned | is_long
+    is_long = tuning.LONG_RUN * (cycle.newton_steps - tuning.LONG_RUN) > seen.dimension
+    is_ill_conditioned = cycle.is_ill_conditioned | (is_newton & is_long)
     limit = jnp.where(is_ill_conditioned, tuning.MAX_ILL_CONDITIONED_BACKOFF, tuning.MAX_BACKOFF)
     backoff = jnp.where(has_paid, cycle.backoff >> 1, 2 * cycle.backoff).clip(1, limit)
     ended = next_cycle(cycle._replace(backoff=backoff, is_ill_conditioned=is_ill_conditioned))
