@@ -19,6 +19,9 @@ from jaxfb.solvers.solution import Solution, with_point
 
 _MIN_CHUNK, _MAX_CHUNK = 8, 1024
 _NEIGHBOURS = 64
+# A CPU copies each chunk's parameters. Past this size the copy tends to need fresh pages of memory,
+# which can cost as much as solving.
+_MAX_COPIED_BYTES = 2**23
 
 
 def sweep(
@@ -50,7 +53,7 @@ def sweep(
         tol: As in `solve`.
         max_steps: As in `solve`.
         chunk_size: How many members a device holds at once. By default at most 1024 for each core
-            in use, and fewer if they would need more than about 256 MiB.
+            in use, and fewer if their parameters are large or they would need over about 256 MiB.
         mesh: Spreads the members over all its devices, which exchange nothing while they work.
             Each holds all of `args`. Without it, an A that is sharded in `args` stays so.
         progress: Whether to show a progress bar.
@@ -88,7 +91,8 @@ def _on_threads(
     params = jax.tree.map(lambda v: v if _is_key(v) else np.asarray(v), params)
     prepared, most = _survey(family, _take(params, slice(1)))
     family = family._replace(prepared=prepared)
-    held = min(held or int(most), _similar_size(size))
+    held = held or min(int(most), _jax.cores() * _cheap_to_copy(params, size))
+    held = min(held, _similar_size(size))
     workers = min(_jax.cores(), max(held // _MIN_CHUNK, 1))
     chunk_size = min(held // workers, _MAX_CHUNK)
     chunks = _dealt(workers * -(-size // (workers * chunk_size)), chunk_size)
@@ -106,6 +110,12 @@ def _on_threads(
     return _jax.gather_chunks(
         lambda indices: solve(*inputs(indices)), list(chunks), like, size, workers, watch
     )
+
+
+def _cheap_to_copy(params: PyTree, size: int) -> int:
+    """How many of the `size` members fit in `_MAX_COPIED_BYTES`, in whole runs of neighbours."""
+    each = sum(v.nbytes for v in jax.tree.leaves(params) if not _is_key(v)) // size
+    return _NEIGHBOURS * max(_MAX_COPIED_BYTES // (_NEIGHBOURS * max(each, 1)), 1)
 
 
 @_jax.jit
