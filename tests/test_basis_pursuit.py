@@ -56,6 +56,7 @@ def pursue(kind, A, y, shape=(N,), **options):
 @pytest.mark.slow_except("l1")
 @pytest.mark.slow_except("float64")
 @pytest.mark.exhaustive_except("float32", "l1")
+@pytest.mark.exhaustive_except("l1", "tv", "nuclear")
 def test_both_sides_of_the_threshold_and_noise(kind, dtype):
     accuracy = 1e-4 if dtype == "float32" else 1e-7
     for size, is_recovered in zip(SIZES[kind], (True, False), strict=True):

@@ -161,6 +161,7 @@ def test_lambda_max_respects_positivity():
 
 @every_kind
 @pytest.mark.slow_except("l1")
+@pytest.mark.exhaustive_except("l1", "group", "tv")
 def test_duality_gap_away_from_the_solution(kind):
     problem = small(kind)
     x = 0.5 * np.asarray(problem.solve().x) + 0.01

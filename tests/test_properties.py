@@ -83,6 +83,7 @@ def test_batched_equals_single(kind, seed, lams):
     dtype=st.sampled_from(["float64", "float32"]),
 )
 @pytest.mark.slow_except("l1")
+@pytest.mark.exhaustive_except("l1", "linf", "nuclear")
 def test_success_implies_a_small_gap(kind, A, y, lam, budget, solver, dtype):
     # The ramp keeps y from being fitted by a constant, which would leave no gap to measure.
     A, y = (v.astype(dtype).astype(float) for v in (A, y + np.arange(30) / 8))
