@@ -49,11 +49,14 @@ def lambda_max(kind, A, y, shape=(-1,)):
     return dual_norm(kind, (without_mean(kind, A, y) @ A).reshape(shape))
 
 
-def relative_gap(kind, A, y, lam, x):
-    """The duality gap of ½‖Ax − y‖² + λ‖x‖ over F(0), in float64 whatever the dtypes given."""
+def relative_gap(kind, A, y, lam, x, dual_guess=None):
+    """The duality gap of ½‖Ax − y‖² + λ‖x‖ over F(0), in float64 whatever the dtypes given.
+
+    The dual point is `dual_guess`, by default the residual, scaled to be feasible.
+    """
     A, y, x, lam = (np.asarray(v, np.float64) for v in (A, y, x, lam))
     residual = y - A @ x.ravel()
-    theta = without_mean(kind, A, residual)
+    theta = without_mean(kind, A, residual if dual_guess is None else dual_guess)
     force = dual_norm(kind, (theta @ A).reshape(x.shape))
     theta = theta * (lam / force if force > lam else 1)
     fitted = without_mean(kind, A, y)

@@ -39,8 +39,8 @@ class Instance(NamedTuple):
     def solve(self, *solver, dtype="float64", **options):
         return fb.solve(self.loss(dtype), self.regularizer(), *solver, **options)
 
-    def gap(self, x):
-        return oracles.relative_gap(self.kind, self.A, self.y, self.lam, x)
+    def gap(self, x, dual_guess=None):
+        return oracles.relative_gap(self.kind, self.A, self.y, self.lam, x, dual_guess)
 
 
 @functools.cache

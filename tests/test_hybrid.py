@@ -160,7 +160,10 @@ def ill_conditioned(kind, shape, condition, fraction, seed=0):
 def test_an_ill_conditioned_wide_lasso_exchanges_a_few_entries_at_a_time(columns):
     problem = ill_conditioned("l1", (20, columns), 1e5, 1e-7)
     solution = problem.solve()
-    assert problem.gap(solution.x) <= 1e-8
+    # The rounding of so large an x spoils the residual as a dual point. The signs give a sharp one.
+    signs = np.sign(np.asarray(solution.x))
+    dual = np.linalg.lstsq(problem.A[:, signs != 0].T, problem.lam * signs[signs != 0])[0]
+    assert problem.gap(solution.x, dual) <= 1e-12
     # Letting in every row that presses would take hundreds of Newton steps for each exchange.
     assert solution.num_second_order_steps < 2000
     assert solution.num_steps < 15_000
