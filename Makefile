@@ -29,7 +29,7 @@ test: $(VENV)/dev
 test-short: $(VENV)/dev
 	$(GROUPED) $(UNCHECKED) --doctest-modules -m "not slow" jaxfb --ignore jaxfb/estimators \
 		tests/operators tests/estimators --ignore tests/estimators/test_regressors.py \
-		$(patsubst %,tests/test_%.py,jax kernels cholesky optim plot stored)
+		$(patsubst %,tests/test_%.py,jax threads kernels cholesky optim plot stored)
 	$(AS_FOR_USERS) -k "float32 and wide"
 	$(BIN)/pytest -q $(UNCHECKED) tests/test_sharding.py -m "not exhaustive" -k tall
 	$(BIN)/pytest -q $(UNCHECKED) checks/test_examples.py -k nnx

@@ -35,7 +35,7 @@ from jaxfb._jax.platforms import (
     on_cpu,
     on_cuda,
 )
-from jaxfb._jax.threads import cores, gather_chunks, on_threads
+from jaxfb._jax.threads import cores, gather_chunks, max_workers, on_threads
 
 __all__ = [
     "Packed",
@@ -65,6 +65,7 @@ __all__ = [
     "kernel_with_scratch",
     "materialise",
     "matmul",
+    "max_workers",
     "mesh_of",
     "on_any_cpu",
     "on_cpu",

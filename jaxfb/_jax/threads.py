@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import jaxlib.version
 import numpy as np
 from jaxtyping import Int, PyTree
 
@@ -26,8 +27,16 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def max_workers() -> int:
+    """How many programs may run side by side."""
+    # In jaxlib 0.10, a program that gives LAPACK a batch blocks one of XLA's threads until others
+    # have done the work. There is one thread for each core, so one core must stay free.
+    is_blocking = jaxlib.version.__version_info__ < (0, 11)
+    return max(cores() - 1, 1) if is_blocking else cores()
+
+
 def on_threads(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
-    """`map`, on so many threads."""
+    """`map`, on so many threads, or on `max_workers()` if that is less."""
     # A thread does not inherit this setting from a `with` block around the call.
     x64 = bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
@@ -35,7 +44,7 @@ def on_threads(function: Callable[[T], U], items: Iterable[T], workers: int) -> 
         with jax.enable_x64(x64):
             return function(item)
 
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(min(workers, max_workers())) as pool:
         yield from pool.map(call, items)
 
 

@@ -91,9 +91,9 @@ def _on_threads(
     params = jax.tree.map(lambda v: v if _is_key(v) else np.asarray(v), params)
     prepared, most = _survey(family, _take(params, slice(1)))
     family = family._replace(prepared=prepared)
-    held = held or min(int(most), _jax.cores() * _cheap_to_copy(params, size))
+    held = held or min(int(most), _jax.max_workers() * _cheap_to_copy(params, size))
     held = min(held, _similar_size(size))
-    workers = min(_jax.cores(), max(held // _MIN_CHUNK, 1))
+    workers = min(_jax.max_workers(), max(held // _MIN_CHUNK, 1))
     chunk_size = min(held // workers, _MAX_CHUNK)
     chunks = _dealt(workers * -(-size // (workers * chunk_size)), chunk_size)
 
