@@ -56,11 +56,9 @@ def _given_any_rule(_size: int, _batched: PyTree, flags: Array) -> tuple[Array, 
 
 def when(condition: Flag, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, else `value`."""
-    return jax.lax.cond(
-        batch_any(condition),
-        lambda: _tree.where(_given_any(condition), update(value), value),
-        lambda: value,
-    )
+    # `vmap` goes through a branch twice, but through a jitted function in it only once.
+    taken = jax.jit(lambda: _tree.where(_given_any(condition), update(value), value))
+    return jax.lax.cond(batch_any(condition), taken, lambda: value)
 
 
 def select(condition: Flag, update: Callable[[T], T], value: T) -> T:
@@ -139,7 +137,7 @@ def smallest_fit(needed: Count, sizes: Sequence[Size], run: Callable[[Size], T])
         return run(sizes[0])
     bucket = sum((needed > size).astype(jnp.int32) for size in np.array(sizes[:-1], needed.dtype))
     return jax.lax.switch(
-        batch_max(jnp.asarray(bucket)), [functools.partial(run, size) for size in sizes]
+        batch_max(jnp.asarray(bucket)), [jax.jit(functools.partial(run, size)) for size in sizes]
     )
 
 
