@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks import first_calls, host_waits
+from jaxfb import _jax
+from jaxfb.linalg.semidefinite import LeastNorm
 from tests import oracles
 
 # The most waits, and the most operations that cannot be fused.
@@ -75,6 +77,42 @@ def lowered(call):
 def test_size_of_the_program(work, operations):
     program = lowered(first_calls.WORKS[work]()).as_text()
     assert program.count(" = stablehlo.") <= operations
+
+
+@pytest.mark.parametrize(
+    "branch",
+    [
+        lambda update, x: _jax.when(x > 0, update, x),
+        lambda update, x: _jax.smallest_fit(
+            jnp.int32(x), [1, 2], lambda n: update(x) if n > 1 else x
+        ),
+    ],
+    ids=["when", "smallest_fit"],
+)
+def test_vmap_goes_through_a_branch_once(branch):
+    passes, double = [], jax.custom_batching.custom_vmap(lambda x: 2 * x)
+
+    @double.def_vmap
+    def _(size, batched, xs):
+        passes.append(size)
+        return 2 * xs, True
+
+    doubled = jax.vmap(lambda x: branch(double, x))(jnp.array([2.0, 3.0]))
+    assert doubled.tolist() == [4, 6] and passes == [2]
+
+
+def test_a_derivative_and_its_transpose_share_one_traced_solve(monkeypatch):
+    traces, factorised = [], LeastNorm.factorised
+
+    def counted(*args):
+        traces.append(None)
+        return factorised(*args)
+
+    monkeypatch.setattr(LeastNorm, "factorised", counted)
+    # No other test has this shape, so nothing is in JAX's caches.
+    A, y, lam = first_calls.problem(13, 37)
+    jax.make_jaxpr(jax.grad(lambda lam: jnp.sum(first_calls.with_jaxfb(A, y, lam))))(lam)
+    assert len(traces) == 1
 
 
 @pytest.mark.slow

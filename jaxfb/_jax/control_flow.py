@@ -136,9 +136,9 @@ def smallest_fit(needed: Count, sizes: Sequence[Size], run: Callable[[Size], T])
     if len(sizes) == 1:
         return run(sizes[0])
     bucket = sum((needed > size).astype(jnp.int32) for size in np.array(sizes[:-1], needed.dtype))
-    return jax.lax.switch(
-        batch_max(jnp.asarray(bucket)), [jax.jit(functools.partial(run, size)) for size in sizes]
-    )
+    # Jitted for `vmap`, as in `when`.
+    branches = [jax.jit(functools.partial(run, size)) for size in sizes]
+    return jax.lax.switch(batch_max(jnp.asarray(bucket)), branches)
 
 
 def batched_shapes(function: Callable[..., PyTree], in_axes: PyTree, *args: PyTree) -> PyTree:

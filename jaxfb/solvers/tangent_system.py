@@ -53,6 +53,7 @@ class TangentSystem(NamedTuple):
         return self.manifold.project(_tree.add(self.hessian(v), self.curvature(v)))
 
 
+@_jax.traced_once
 def solve_system(
     system: TangentSystem,
     regularizer: AbstractPartlySmooth,
