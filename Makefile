@@ -5,7 +5,9 @@ PEERS_PYTHON ?= python3.11
 COMPILERS ?= .venv-compilers
 TARGETS ?= h100 v5e
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n 2
+# XLA takes and frees memory for each kernel that it compiles. With glibc, keeping that memory, in
+# huge pages, saves about 8% of a compilation.
+PYTEST := GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864 $(BIN)/pytest -q -n 2
 # The run-time checks of annotations take a fifth of the time, so most slow tests go without them.
 UNCHECKED := --override-ini addopts=
 # Tests that share compiled programs run in one process.
