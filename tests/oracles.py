@@ -1,9 +1,5 @@
-"""NumPy and cvxpy references for least squares with the paper's norms and SLOPE. No JAX here."""
+"""NumPy references for least squares with the paper's norms and SLOPE. No JAX or cvxpy here."""
 
-import contextlib
-import warnings
-
-import cvxpy as cp
 import numpy as np
 from scipy.optimize import lsq_linear
 from sklearn.linear_model import LogisticRegression
@@ -39,8 +35,7 @@ def dual_norm(kind, v):
 
 def without_mean(kind, A, r):
     """`r` less its part along A's image of the constants, which total variation leaves free."""
-    image = A.sum(axis=1)
-    if kind != "tv" or not image.any():
+    if kind != "tv" or not (image := A.sum(axis=1)).any():
         return r
     return r - image * (image @ r) / (image @ image)
 
@@ -49,33 +44,46 @@ def lambda_max(kind, A, y, shape=(-1,)):
     return dual_norm(kind, (without_mean(kind, A, y) @ A).reshape(shape))
 
 
-def relative_gap(kind, A, y, lam, x, dual_guess=None):
-    """The duality gap of ½‖Ax − y‖² + λ‖x‖ over F(0), in float64 whatever the dtypes given.
+def gap_and_objective(kind, A, y, lam, x, dual_guess=None):
+    """The duality gap of ½‖Ax − y‖² + λ‖x‖, and that objective, for data in float64.
 
     The dual point is `dual_guess`, by default the residual, scaled to be feasible.
     """
-    A, y, x, lam = (np.asarray(v, np.float64) for v in (A, y, x, lam))
     residual = y - A @ x.ravel()
     theta = without_mean(kind, A, residual if dual_guess is None else dual_guess)
     force = dual_norm(kind, (theta @ A).reshape(x.shape))
     theta = theta * (lam / force if force > lam else 1)
+    dual = theta @ without_mean(kind, A, y) - 0.5 * theta @ theta
+    objective = 0.5 * residual @ residual + lam * norm(kind, x)
+    return objective - dual, objective
+
+
+def relative_gap(kind, A, y, lam, x, dual_guess=None):
+    """That gap over F(0), in float64 whatever the dtypes given."""
+    A, y, x, lam = (np.asarray(v, np.float64) for v in (A, y, x, lam))
     fitted = without_mean(kind, A, y)
-    dual = theta @ fitted - 0.5 * theta @ theta
-    return (0.5 * residual @ residual + lam * norm(kind, x) - dual) / (0.5 * fitted @ fitted)
+    return gap_and_objective(kind, A, y, lam, x, dual_guess)[0] / (0.5 * fitted @ fitted)
 
 
-def cvxpy_norm(kind, x):
-    return {
-        "l1": lambda: cp.norm1(x),
-        "group": lambda: cp.sum(cp.norm(cp.reshape(x, (-1, BLOCK), order="C"), axis=1)),
-        "linf": lambda: cp.norm_inf(x),
-        "tv": lambda: cp.norm1(cp.diff(x)) if x.size > 1 else 0,
-        "nuclear": lambda: cp.normNuc(x),
-    }[kind]()
+def denoising_gap_and_objective(y, lam, x, num_steps=1500):
+    """As `gap_and_objective`, for A = I and the isotropic total variation of an image.
 
+    The dual point is that of so many of Beck and Teboulle's (2009) steps on the dual problem.
+    """
 
-def cvxpy_sorted_l1(weights, x):
-    return cp.dotsort(cp.abs(x), weights)
+    def differences(u):
+        return np.stack([np.diff(u, axis=axis, append=u.take([-1], axis)) for axis in (0, 1)])
+
+    def primal_of(p):
+        return y + np.diff(p[0], axis=0, prepend=0) + np.diff(p[1], axis=1, prepend=0)
+
+    p = ahead = np.zeros((2, *y.shape))
+    for k in range(num_steps):
+        moved = ahead + differences(primal_of(ahead)) / 8
+        p, last = moved / np.maximum(np.linalg.norm(moved, axis=0) / lam, 1), p
+        ahead = p + k / (k + 3) * (p - last)
+    objective = 0.5 * np.sum((x - y) ** 2) + lam * np.linalg.norm(differences(x), axis=0).sum()
+    return objective - 0.5 * np.sum(y**2 - primal_of(p) ** 2), objective
 
 
 def sorted_l1_polar(weights, v):
@@ -89,24 +97,6 @@ def sorted_l1_gap(A, y, weights, x):
     theta = residual / max(sorted_l1_polar(weights, residual @ A), 1)
     primal = 0.5 * residual @ residual + weights @ np.sort(np.abs(x))[::-1]
     return (primal - theta @ y + 0.5 * theta @ theta) / (0.5 * y @ y)
-
-
-def minimise(objective, x, constraints=()):
-    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-    cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL, **tight)
-    return x.value
-
-
-def cvxpy_solution(kind, A, y, lam, shape, strict=True):
-    """Unless `strict`, an inaccurate point will do, and a failure gives `None`."""
-    x = cp.Variable(shape)
-    objective = 0.5 * cp.sum_squares(A @ cp.vec(x, order="C") - y) + lam * cvxpy_norm(kind, x)
-    if strict:
-        cp.Problem(cp.Minimize(objective)).solve(cp.SCS, eps=1e-11)
-        return x.value
-    with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
-        warnings.simplefilter("ignore")
-        return minimise(objective, x)
 
 
 def logistic_penalty(lam, l1_ratio):

@@ -11,7 +11,7 @@ from jaxfb.linalg.conjugate_basis import Basis
 from jaxfb.regularizers.base import Pieces
 from jaxfb.solvers.hybrid import active_set
 from jaxfb.solvers.hybrid.free_set import Factorisation
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 ROWS, COLUMNS = 10, 27
 
@@ -90,7 +90,7 @@ def test_the_method_alone_reaches_the_minimum_from_any_start(name, kind):
     lower, upper = (np.where(is_fixed, 0, v).clip(-1e4, 1e4) for v in pieces[2:])
     penalty = np.where(is_fixed, 0, pieces.weight) @ cp.abs(x) + pieces.ridge / 2 @ x**2
     objective = cp.sum_squares(A @ x - y) / 2 + penalty
-    oracles.minimise(objective, x, [x >= lower, x <= upper])
+    cvxpy_oracles.minimise(objective, x, [x >= lower, x <= upper])
     least = objective.value
     zero, x0, budget = np.zeros(COLUMNS), rng.normal(size=COLUMNS), np.int32(500)
     # It leaves features free that the starts below have at 0, out of bounds or of either sign.

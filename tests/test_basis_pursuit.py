@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import jaxfb as fb
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 M, N = 36, 64
 REGULARIZERS = {
@@ -43,7 +43,7 @@ def reference(kind, A, y, noise, shape):
     x = cp.Variable(shape)
     residual = np.float64(A) @ cp.vec(x, order="C") - np.float64(y)
     fits = cp.norm(residual) <= noise if noise else residual == 0
-    problem = cp.Problem(cp.Minimize(oracles.cvxpy_norm(kind, x)), [fits])
+    problem = cp.Problem(cp.Minimize(cvxpy_oracles.norm(kind, x)), [fits])
     return problem.solve(cp.CLARABEL), x.value
 
 

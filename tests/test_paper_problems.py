@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfb as fb
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 from tests.problems import REGULARIZERS, paper, small, structure_size
 
 every_kind = pytest.mark.parametrize("kind", oracles.KINDS)
@@ -54,7 +54,7 @@ def test_agrees_with_cvxpy(kind):
     problem = small(kind)
     solution = problem.solve()
     assert 0 < solution.manifold.dimension < 12
-    np.testing.assert_allclose(solution.x, oracles.cvxpy_solution(*problem), atol=1e-8)
+    np.testing.assert_allclose(solution.x, cvxpy_oracles.solution(*problem), atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["group", "nuclear"])

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 
 import jaxfb as fb
 from jaxfb.prox import isotonic
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 from tests.problems import small
 
 PROBLEM = small("l1")
@@ -24,7 +24,7 @@ WEIGHTS = {
 
 def cvxpy_solution(lam, A=PROBLEM.A, y=PROBLEM.y):
     x = cp.Variable(12)
-    objective = 0.5 * cp.sum_squares(A @ x - y) + oracles.cvxpy_sorted_l1(lam, x)
+    objective = 0.5 * cp.sum_squares(A @ x - y) + cvxpy_oracles.sorted_l1(lam, x)
     cp.Problem(cp.Minimize(objective)).solve(cp.SCS, eps=1e-11)
     return x.value
 

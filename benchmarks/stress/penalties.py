@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxfb as fb
-from tests.oracles import BLOCK, cvxpy_norm, cvxpy_sorted_l1
+from tests import cvxpy_oracles
+from tests.oracles import BLOCK
 
 
 class Penalty(NamedTuple):
@@ -28,7 +29,9 @@ class Penalty(NamedTuple):
 
 
 def _norm(kind, build, is_matrix=False):
-    return Penalty(lambda lam, *_: build(lam), lambda z: (cvxpy_norm(kind, z), []), kind, is_matrix)
+    return Penalty(
+        lambda lam, *_: build(lam), lambda z: (cvxpy_oracles.norm(kind, z), []), kind, is_matrix
+    )
 
 
 def _weights(n):
@@ -100,17 +103,17 @@ PENALTIES = {
     ),
     "sparse group": Penalty(
         lambda lam, *_: fb.SparseGroupL1(lam / 2, lam / 2, BLOCK),
-        lambda z: ((cp.norm1(z) + cvxpy_norm("group", z)) / 2, []),
+        lambda z: ((cp.norm1(z) + cvxpy_oracles.norm("group", z)) / 2, []),
         "group",
     ),
     "fused": Penalty(
         lambda lam, *_: fb.FusedLasso(lam / 2, lam),
-        lambda z: (cp.norm1(z) / 2 + cvxpy_norm("tv", z), []),
+        lambda z: (cp.norm1(z) / 2 + cvxpy_oracles.norm("tv", z), []),
         "l1",
     ),
     "slope": Penalty(
         lambda lam, _, n: fb.Slope(lam * _falling_weights(n)),
-        lambda z: (cvxpy_sorted_l1(_falling_weights(z.size), z), []),
+        lambda z: (cvxpy_oracles.sorted_l1(_falling_weights(z.size), z), []),
         "l1",
     ),
     "dense trend": Penalty(
@@ -134,7 +137,7 @@ PENALTIES = {
     "zero": Penalty(lambda *_: fb.Zero(), lambda z: (0, []), "l1"),
     "separable": Penalty(
         lambda lam, *_: fb.Separable((fb.L1(lam), fb.TotalVariation(lam))),
-        lambda z: (cp.norm1(z[: z.size // 2]) + cvxpy_norm("tv", z[z.size // 2 :]), []),
+        lambda z: (cp.norm1(z[: z.size // 2]) + cvxpy_oracles.norm("tv", z[z.size // 2 :]), []),
         "l1",
     ),
 }

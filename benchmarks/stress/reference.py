@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from benchmarks.stress.links import LINKS
 from benchmarks.stress.penalties import PENALTIES
-from tests import oracles
+from tests import cvxpy_oracles
 
 # The rounding error of a product, in units of eps times the sum of its terms' sizes.
 ROUNDING = 8
@@ -63,7 +63,7 @@ class Reference:
         self.z.value = None
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")
-            oracles.minimise(objective, self.z, [*links, *self.constraints])
+            cvxpy_oracles.minimise(objective, self.z, [*links, *self.constraints])
         return None if self.z.value is None else self.z.value.ravel()
 
     def _expression(self, z, size):

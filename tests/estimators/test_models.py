@@ -14,7 +14,7 @@ from sklearn.preprocessing import scale
 
 import jaxfb as fb
 from jaxfb import estimators
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 TIGHT = {"tol": 1e-14, "max_iter": 10**6}
 WINE = datasets.load_wine()
@@ -68,7 +68,7 @@ def test_weights_of_zero_and_infinity():
     ours = estimators.WeightedLasso(0.05, weights).fit(X, TASKS[:, 0])
     w, b = cp.Variable(13), cp.Variable()
     fit = cp.mean((X @ w + b - TASKS[:, 0]) ** 2) / 2
-    oracles.minimise(fit + 0.05 * weights[2:] @ cp.abs(w[2:]), w, [w[1] == 0])
+    cvxpy_oracles.minimise(fit + 0.05 * weights[2:] @ cp.abs(w[2:]), w, [w[1] == 0])
     assert_allclose([*ours.coef_, ours.intercept_], [*w.value, b.value], atol=1e-6)
     with pytest.raises(ValueError, match=r"`weights` must have shape \(13,\)"):
         estimators.WeightedLasso(weights=[1, 2]).fit(X, COUNTS)
@@ -84,7 +84,7 @@ def test_skglms_solver_options_change_no_fit(model):
 def poisson_fit(alpha, weights):
     w, b = cp.Variable(13), cp.Variable()
     terms = cp.exp(X @ w + b) - cp.multiply(COUNTS, X @ w + b)
-    oracles.minimise(weights @ terms / weights.sum() + alpha * cp.norm1(w), w)
+    cvxpy_oracles.minimise(weights @ terms / weights.sum() + alpha * cp.norm1(w), w)
     return w.value, b.value
 
 

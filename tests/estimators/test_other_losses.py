@@ -15,7 +15,7 @@ from sklearn.preprocessing import scale
 
 import jaxfb as fb
 from jaxfb.estimators import GeneralizedLinearEstimator, SparseLogisticRegression
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 WINE = datasets.load_wine()
 X, LABELS, ALPHA = scale(WINE.data) + 0.5, WINE.target_names[WINE.target], 0.03
@@ -87,7 +87,7 @@ def test_huber_with_total_variation_leaves_the_intercept_free():
     loss = functools.partial(fb.Huber, delta=1.0)
     model = GeneralizedLinearEstimator(loss, fb.TotalVariation(1.0), alpha=0.1).fit(X, y)
     w, b = cp.Variable(13), cp.Variable()
-    oracles.minimise(cp.mean(cp.huber(X @ w + b - y)) / 2 + 0.1 * cp.tv(w), w)
+    cvxpy_oracles.minimise(cp.mean(cp.huber(X @ w + b - y)) / 2 + 0.1 * cp.tv(w), w)
     assert_allclose([*model.coef_, model.intercept_], [*w.value, b.value], atol=1e-5)
 
 

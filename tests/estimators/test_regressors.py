@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import ShuffleSplit
 
 from jaxfb import estimators
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 TIGHT = {"tol": 1e-14, "max_iter": 10**6}
 
@@ -160,7 +160,7 @@ def test_group_lasso(groups, members, weights, positive):
     model = estimators.GroupLasso(groups, 0.1, weights, positive=positive).fit(X, y)
     norms = cp.hstack([cp.norm(w[list(g)]) for g in (groups if members is None else members)])
     penalty = cp.sum(norms) if weights is None else weights @ norms
-    oracles.minimise(
+    cvxpy_oracles.minimise(
         cp.sum_squares(X @ w + b - y) / (2 * len(y)) + 0.1 * penalty, w, [w >= 0] * positive
     )
     assert_allclose([*model.coef_, model.intercept_], [*w.value, b.value], atol=1e-5)
@@ -176,7 +176,7 @@ def test_timestamps_raise_no_warning(convert):
     ours = estimators.Lasso(0.01).fit(convert(X), y)
     scales, w = X.std(axis=0), cp.Variable(8)
     misfit = cp.sum_squares((X - X.mean(axis=0)) / scales @ w - (y - y.mean())) / 600
-    expected = oracles.minimise(misfit + 0.01 / scales @ cp.abs(w), w)
+    expected = cvxpy_oracles.minimise(misfit + 0.01 / scales @ cp.abs(w), w)
     assert_allclose(ours.coef_ * scales, expected, atol=1e-7)
 
 

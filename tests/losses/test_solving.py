@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso
 import jaxfb as fb
 from jaxfb.solvers import tuning
 from jaxfb.solvers.hybrid.proximal_newton import ChordSteps
-from tests import oracles
+from tests import cvxpy_oracles
 from tests.losses.models import MODELS, instance
 
 pytestmark = pytest.mark.slow
@@ -22,11 +22,11 @@ FIELDS = "A", "weights", "offset"
 WEIGHTS = np.linspace(4, 1, 8)
 PENALTIES = {
     "l1": (fb.L1(LAM), lambda x: LAM * cp.sum(cp.abs(x))),
-    "group": (fb.GroupL1(LAM, 4), lambda x: LAM * oracles.cvxpy_norm("group", x)),
+    "group": (fb.GroupL1(LAM, 4), lambda x: LAM * cvxpy_oracles.norm("group", x)),
     "linf": (fb.LInf(LAM), lambda x: LAM * cp.max(cp.abs(x))),
     "tv": (fb.TotalVariation(LAM), lambda x: LAM * cp.tv(x)),
     "nuclear": (fb.Nuclear(LAM), lambda x: LAM * cp.normNuc(x)),
-    "slope": (fb.Slope(WEIGHTS), lambda x: oracles.cvxpy_sorted_l1(WEIGHTS, x)),
+    "slope": (fb.Slope(WEIGHTS), lambda x: cvxpy_oracles.sorted_l1(WEIGHTS, x)),
     "net": (fb.ElasticNet(LAM, 2.0), lambda x: LAM * cp.sum(cp.abs(x)) + cp.sum_squares(x)),
     "simplex": (fb.Simplex(1.0), lambda x: [x >= 0, cp.sum(x) == 1]),
     "nonnegative": (fb.Box(0.0, np.inf), lambda x: [x >= 0]),

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxfb as fb
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 # cvxpy finds x only to about the square root of its accuracy in the objective.
 CVXPY = {"atol": 1e-4}
@@ -21,7 +21,7 @@ def complex_normal(seed, *shape):
 
 
 def assert_minimises(solution, objective, x):
-    assert_allclose(solution.x, oracles.minimise(objective, x), **CVXPY)
+    assert_allclose(solution.x, cvxpy_oracles.minimise(objective, x), **CVXPY)
     best = objective.value
     x.value = np.asarray(solution.x)
     assert objective.value <= best * (1 + 1e-9)
@@ -42,7 +42,7 @@ def test_complex_data(kind, regularizer, shape):
     A, y, x = complex_normal(0, 10, 12), complex_normal(1, 10), cp.Variable(shape, complex=True)
     solution = fb.solve(fb.LeastSquares(A, y, shape=shape), regularizer)
     fit = 0.5 * cp.sum_squares(A @ cp.vec(x, order="C") - y)
-    assert_minimises(solution, fit + float(regularizer.lam) * oracles.cvxpy_norm(kind, x), x)
+    assert_minimises(solution, fit + float(regularizer.lam) * cvxpy_oracles.norm(kind, x), x)
     assert 0 < solution.manifold.dimension < 24
 
 

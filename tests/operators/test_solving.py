@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import jaxfb as fb
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 SIZE, LAM = 12, 0.8
 Y, OUTER = np.random.default_rng(0).normal(size=(2, SIZE))
@@ -41,7 +41,7 @@ KINDS = {
 
 def lasso(A, y, lam):
     """The solution to rounding error: cvxpy's signs, and the linear system that they give."""
-    rough = oracles.cvxpy_solution("l1", A, y, lam, A.shape[1])
+    rough = cvxpy_oracles.solution("l1", A, y, lam, A.shape[1])
     on, x = np.abs(rough) > 1e-6, np.zeros_like(rough)
     x[on] = np.linalg.solve(A[:, on].T @ A[:, on], A[:, on].T @ y - lam * np.sign(rough[on]))
     assert 0 < on.sum() < len(x) and oracles.relative_gap("l1", A, y, lam, x) < 1e-12

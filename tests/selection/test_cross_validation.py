@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso
 from sklearn.model_selection import KFold
 
 import jaxfb as fb
-from tests import oracles
+from tests import cvxpy_oracles
 from tests.losses.models import MODELS, instance
 
 DATA = instance("squares", rows=41)
@@ -63,7 +63,7 @@ def test_other_losses_and_groups(name):
         kept, held_out = data.weights * (labels != fold), data.weights * (labels == fold)
         lam = 2 * kept.sum() / data.weights.sum()
         x, b = data._replace(weights=kept).solution(
-            lambda x, lam=lam: lam * oracles.cvxpy_norm("group", x)
+            lambda x, lam=lam: lam * cvxpy_oracles.norm("group", x)
         )
         value = MODELS[name].value(data.A @ x + data.offset + b, data.y, held_out)
         assert_allclose(score, value / held_out.sum(), rtol=1e-4)

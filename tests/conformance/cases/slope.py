@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxfb as fb
 from tests.conformance.case import Case, least, normal
-from tests.oracles import cvxpy_sorted_l1
+from tests.cvxpy_oracles import sorted_l1
 
 
 def runs(lam, x):
@@ -43,9 +43,7 @@ def slope_case(name, lam, kinks):
         np.array([3.1, -5, 1.6, -7, 0.6, 9]),
     ]
     kinks = [np.array(kink) for kink in kinks]
-    return Case(
-        name, fb.Slope(lam), points, lambda x: cvxpy_sorted_l1(lam, x), dimension, margin, kinks
-    )
+    return Case(name, fb.Slope(lam), points, lambda x: sorted_l1(lam, x), dimension, margin, kinks)
 
 
 CASES = [
