@@ -21,7 +21,7 @@ class UserFunction(eqx.Module):
     takes: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self.function(*args)
+        return _jax.with_precision(self.function)(*args)
 
 
 def user_function(name: str, function: Callable[..., PyTree], *takes: str) -> UserFunction:

@@ -13,12 +13,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from jaxfb._jax import copy_to_device, is_concrete
-from jaxfb._types import AnyArray
+from jaxfb._jax import copy_to_device, inspect, is_concrete
+from jaxfb._types import AnyArray, Untyped
 
-Requirement = tuple[str, Callable[[AnyArray], AnyArray]]
+Test = Callable[..., AnyArray]
+Requirement = tuple[str, Test]
 
-FINITE: Requirement = ("finite, with no NaN or infinity", lambda v: np.isfinite(np.asarray(v)))
+FINITE: Requirement = (
+    "finite, with no NaN or infinity",
+    lambda v: v.__array_namespace__().isfinite(v),
+)
 NOT_NAN: Requirement = ("free of NaN", lambda v: v == v)
 NON_NEGATIVE: Requirement = ("finite and non-negative", lambda v: (v >= 0) & (v < np.inf))
 WEIGHT: Requirement = ("non-negative", lambda v: v >= 0)
@@ -29,6 +33,13 @@ def holds(require: Requirement, value: PyTree) -> Array:
     """Whether every entry of `value`, which may be traced, meets `require`."""
     _, test = require
     return jnp.all(jnp.array([jnp.all(test(leaf)) for leaf in jax.tree.leaves(value)], bool))
+
+
+def culprit(test: Test, values: AnyArray, *others: PyTree) -> Untyped | None:
+    """One of the `values` at which `test(values, *others)` is false, if any is known to be."""
+    if not is_concrete((values, others)) or inspect(_all_pass, test, values, *others):
+        return None
+    return inspect(_first_failure, test, values, *others)
 
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
@@ -76,13 +87,8 @@ def array(
         # A weakly typed value would compile apart from a strongly typed one.
         value = jax.lax.convert_element_type(value, dtype)
     result = value if isinstance(value, jax.Array) else copy_to_device(value)
-    if require is None or not is_concrete(value):
-        return result
-    description, test = require
-    for part in map(np.asarray, _shards(value)):
-        if not (passed := test(part)).all():
-            culprit = part[~passed].flat[0]
-            raise ValueError(f"`{name}` must be {description}, but in {dtype} it holds {culprit}.")
+    if require is not None and (found := culprit(require[1], value)) is not None:
+        raise ValueError(f"`{name}` must be {require[0]}, but in {dtype} it holds {found}.")
     return result
 
 
@@ -183,11 +189,13 @@ def per_entry(name: str, values: PyTree, x: PyTree) -> Array:
     return jnp.concatenate([piece.astype(dtype) for piece in spread])
 
 
-def _shards(value: AnyArray) -> list[AnyArray]:
-    """The parts of a matrix that is split over devices, which may be too large to put together."""
-    if isinstance(value, jax.Array) and value.ndim > 1 and not value.is_fully_replicated:
-        return [shard.data for shard in value.addressable_shards]
-    return [value]
+def _all_pass(test: Test, *args: PyTree) -> Untyped:
+    return test(*args).all()
+
+
+def _first_failure(test: Test, values: AnyArray, *others: PyTree) -> Untyped:
+    passed = test(values, *others)
+    return values.__array_namespace__().broadcast_to(values, passed.shape).ravel()[passed.argmin()]
 
 
 def is_number_list(value: PyTree) -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
-from jaxfb import _inputs, _tree
+from jaxfb import _inputs, _jax, _tree
 from jaxfb._types import Count, Scalar, ScalarLike
 from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.regularizers.convert import RegularizerLike, check_part, map_parts
@@ -129,6 +129,6 @@ def iterate(state: optax.OptState) -> PyTree:
 
 def _prox(regularizer: RegularizerLike, z: PyTree, gamma: ScalarLike) -> PyTree:
     def prox(part: AbstractRegularizer | None, subtree: PyTree) -> PyTree:
-        return subtree if part is None else part.prox(subtree, gamma)
+        return subtree if part is None else _jax.with_precision(part.prox)(subtree, gamma)
 
     return map_parts(prox, regularizer, z, "`params`")

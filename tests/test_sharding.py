@@ -128,6 +128,18 @@ def test_a_nan_in_any_shard_is_refused():
         fb.LeastSquares(put(make_mesh("auto"), A, SPECS["features"]), np.ones(8))
 
 
+@pytest.mark.parametrize("form", ["smooth", "operator"])
+def test_a_users_products_with_a_matrix_on_an_explicit_mesh(form):
+    A, y = put(make_mesh("explicit"), np.eye(4), SPECS["samples"]), np.arange(4.0)
+
+    def solve():
+        smooth = fb.Smooth(lambda x, A: jnp.sum((A @ x - y) ** 2) / 2, A)
+        loss = smooth if form == "smooth" else fb.LeastSquares(lambda x: A @ x, y, shape=4)
+        return fb.solve(loss, fb.L1(1.0), x0=np.zeros(4), throw=False).x
+
+    assert jax.eval_shape(solve).shape == (4,)
+
+
 def test_a_prox_stays_split_as_its_argument_is():
     values = np.arange(16.0).reshape(4, 4) - 8
     z = put(make_mesh("explicit"), values, SPECS["features"])

@@ -1,6 +1,7 @@
 """All that depends on JAX's version, on the less stable parts of its API, or on the platform."""
 
 from jaxfb._jax.buffers import aligned_rows, copy_to_device
+from jaxfb._jax.chunks import in_chunks
 from jaxfb._jax.compilation import (
     ahead_of_time,
     is_concrete,
@@ -27,14 +28,9 @@ from jaxfb._jax.filters import Packed, join_arrays, jvp, pack, split_arrays, sto
 from jaxfb._jax.jaxprs import Program, closure_convert, trace
 from jaxfb._jax.kernels import all_batched, in_one_piece, kernel, kernel_with_scratch, one_by_one
 from jaxfb._jax.meshes import mesh_of, replicated, split_along, split_like
-from jaxfb._jax.platforms import (
-    in_full_precision,
-    is_eager_on_cpu,
-    matmul,
-    on_any_cpu,
-    on_cpu,
-    on_cuda,
-)
+from jaxfb._jax.placement import committed_device, inspect, is_eager_on_cpu, is_on_host
+from jaxfb._jax.platforms import on_any_cpu, on_cpu, on_cuda
+from jaxfb._jax.precision import in_full_precision, matmul, with_precision
 from jaxfb._jax.threads import cores, gather_chunks, max_workers, on_threads
 
 __all__ = [
@@ -47,16 +43,20 @@ __all__ = [
     "batch_max",
     "batched_shapes",
     "closure_convert",
+    "committed_device",
     "copy_to_device",
     "cores",
     "error_if",
     "fori_loop",
     "gather_chunks",
+    "in_chunks",
     "in_full_precision",
     "in_one_piece",
+    "inspect",
     "is_concrete",
     "is_eager",
     "is_eager_on_cpu",
+    "is_on_host",
     "jit",
     "jit_on_mesh",
     "join_arrays",
@@ -86,4 +86,5 @@ __all__ = [
     "traced_once",
     "when",
     "while_loop",
+    "with_precision",
 ]

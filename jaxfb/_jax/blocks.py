@@ -60,7 +60,7 @@ def map_blocks(rows: Callable[[Block], PyTree], count: Count, capacity: int) -> 
 def stack_blocks(
     rows: Callable[[Block], PyTree], count: Count | int, capacity: int, size: int
 ) -> PyTree:
-    """A CPU's form of `map_blocks`, for blocks of the given `size`."""
+    """`map_blocks` as a loop, over blocks of the given `size`."""
     rows_from = jax.jit(lambda start: rows(Block(start, size)))
 
     def fill(block: Block, arrays: PyTree) -> PyTree:

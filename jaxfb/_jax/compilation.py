@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from jaxfb._jax.filters import Packed, Skeleton, join_arrays, pack, split_arrays
 from jaxfb._jax.meshes import mesh_of, partitioned
+from jaxfb._jax.precision import with_precision
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,6 +42,7 @@ def jit(function: Callable[..., T], like: int | None = None) -> Callable[..., T]
 
     `equinox.filter_jit` does this too, but its dispatch takes longer than a small solve. The
     arrays may be split over a mesh of any kind, and the result then `like` that argument.
+    Products have full precision by default, and so have those in any code of the user's.
     """
     staged = _staged(function, like)
 
@@ -52,9 +54,9 @@ def jit(function: Callable[..., T], like: int | None = None) -> Callable[..., T]
 
 
 def jit_on_mesh(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` as it is, but under `jit` if there is a mesh to split it over."""
-    staged = jit(function)
-    return lambda *args: (function if mesh_of(args).empty else staged)(*args)
+    """`function` in full precision, and under `jit` only if there is a mesh to split it over."""
+    plain, staged = with_precision(function), jit(function)
+    return lambda *args: (plain if mesh_of(args).empty else staged)(*args)
 
 
 def traced_once(function: Callable[P, T]) -> Callable[P, T]:
@@ -64,7 +66,8 @@ def traced_once(function: Callable[P, T]) -> Callable[P, T]:
         return pack(call.unpack()())
 
     of_packed.__name__ = function.__name__
-    staged = jax.jit(of_packed)
+    # `vmap` traces it again, when the precision that `jit` set is no longer in force.
+    staged = with_precision(jax.jit(of_packed))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -98,9 +101,11 @@ def ahead_of_time(function: Callable[..., T]) -> Callable[..., tuple[Callable[..
 
 
 def _staged(function: Callable[..., PyTree], like: int | None = None) -> jax.stages.Wrapped:
+    precise = with_precision(function)
+
     def of_parts(arrays: list[PyTree], skeleton: Skeleton) -> PyTree:
         model = None if like is None else join_arrays(arrays, skeleton)[like]
-        return partitioned(lambda arrays: function(*join_arrays(arrays, skeleton)), arrays, model)
+        return partitioned(lambda arrays: precise(*join_arrays(arrays, skeleton)), arrays, model)
 
     of_parts.__name__ = function.__name__
     return jax.jit(of_parts, static_argnums=1)

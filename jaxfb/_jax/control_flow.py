@@ -3,8 +3,8 @@
 `vmap` turns a `cond` or `switch` on a batched value into running every branch. The versions here
 decide once for the whole batch, so a branch that no member needs is never run.
 
-An accelerator waits for the host at every branch and at every test of a loop, but padding costs it
-little. A CPU is the opposite. So the loops here have one form for each, with the same result.
+An accelerator waits for the host at every branch and at every test of a loop, which can cost more
+than a few idle passes. A CPU does not. So the loops here have one form for each, with one result.
 """
 
 import functools

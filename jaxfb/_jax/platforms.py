@@ -1,15 +1,12 @@
 """Choosing between the form of a computation for a CPU and its form for an accelerator."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import PyTree
 
-from jaxfb._jax.compilation import is_eager
-from jaxfb._jax.meshes import is_partitioned, mesh_of
+from jaxfb._jax.meshes import is_partitioned
 
 T = TypeVar("T")
 
@@ -32,22 +29,3 @@ def on_any_cpu(sequential: Callable[..., T], parallel: Callable[..., T], *args: 
 def on_cuda(special: Callable[..., T], general: Callable[..., T], *args: PyTree) -> T:
     """`special(*args)` on an NVIDIA GPU, and `general(*args)` on anything else."""
     return jax.lax.platform_dependent(*args, cuda=special, default=general)
-
-
-def is_eager_on_cpu(tree: PyTree) -> bool:
-    """Whether a call on `tree` would run now, on one CPU. For choices made before any lowering."""
-    return is_eager() and jax.default_backend() == "cpu" and mesh_of(tree).empty
-
-
-def in_full_precision(product: Callable[..., Array]) -> Callable[[ArrayLike, ArrayLike], Array]:
-    """A `product` of two arrays that takes a `precision`, with every digit kept on any device.
-
-    GPUs default to TF32 and TPUs to bfloat16, neither of which can certify a solution. A CPU keeps
-    every digit anyway. If asked to, it multiplies by a vector many times slower in jaxlib 0.12.2.
-    """
-    cpu, default = (functools.partial(product, precision=p) for p in ("default", "highest"))
-    by_platform = functools.partial(jax.lax.platform_dependent, cpu=cpu, default=default)
-    return jax.jit(by_platform, inline=True)
-
-
-matmul = in_full_precision(jnp.matmul)

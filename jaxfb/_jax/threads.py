@@ -56,7 +56,7 @@ def gather_chunks(
     workers: int,
     watch: Callable[[int], None],
 ) -> PyTree:
-    """The rows of `run(indices)` for every chunk of rising indices, each at its index.
+    """The rows of `run(indices)` for every chunk of rising indices, each at its index in NumPy.
 
     Indices from `size` on are padding. `like` has the shapes of one result, and `watch` is told
     how many rows each chunk adds.
@@ -73,4 +73,4 @@ def gather_chunks(
 
     for count in on_threads(fill, chunks, workers):
         watch(count)
-    return jax.device_put(results)
+    return results

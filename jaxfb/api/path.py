@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._status import raise_on_failure
-from jaxfb._types import ArrayLike, IntegerLike, Scalar, ScalarLike
+from jaxfb._types import AnyArray, ArrayLike, IntegerLike, Scalar, ScalarLike
 from jaxfb.api import screening
 from jaxfb.api.arguments import make_task, staged
 from jaxfb.api.certificates import lambda_max
@@ -59,7 +59,7 @@ def path(
     """
     task = make_task(loss, regularizer, solver, x0, tol, max_steps)
     lams = checked_lams(loss, task.regularizer, lams, num, min_ratio)
-    if _jax.is_concrete(lams) and np.all(np.diff(np.asarray(lams)) <= 0):
+    if _jax.is_concrete(lams) and _jax.inspect(_is_falling, lams):
         result = _falling(task, lams, bool(progress))
     else:
         falling, order = _sorted(lams)
@@ -86,7 +86,7 @@ def checked_lams(
             )
         ratio = _inputs.scalar("min_ratio", min_ratio, _RATIO_RANGE)
         top = lambda_max(*_jax.stop_gradient((loss, regularizer)))
-        if _jax.is_concrete(top) and np.isinf(np.asarray(top)):
+        if _jax.is_concrete(top) and np.isinf(jax.device_get(top)):
             raise ValueError("No λ sets x to 0 for this `regularizer`, so `lams` must be given.")
         lams = _grid(top, ratio, _inputs.count("num", num, minimum=1))
     lams = _inputs.real("lams", lams, _inputs.NON_NEGATIVE)
@@ -100,9 +100,13 @@ def _grid(top: Scalar, ratio: Scalar, num: int) -> Float[Array, " num"]:
     return top * _tree.as_real(ratio, top) ** jnp.linspace(0, 1, num, dtype=top.dtype)
 
 
+def _is_falling(lams: AnyArray) -> np.bool_ | Array:
+    return (lams[1:] <= lams[:-1]).all()
+
+
 def _falling(task: Task, lams: Float[Array, " num"], progress: bool) -> Path:
     # Inside a program, the general method would have to be compiled too, in case screening fails.
-    if _jax.is_eager_on_cpu(task) and not progress and screening.applies(task):
+    if _jax.is_eager_on_cpu(task, lams) and not progress and screening.applies(task):
         found, is_complete = screening.screened_path(task, lams)
         if is_complete:
             return found

@@ -77,7 +77,7 @@ def sweep(
     options = check_options(x0, tol, max_steps) if has_options else None
     args = _inputs.data("args", args)
     family = Family(user_function("problem", problem, "param", "args"), args, options)
-    if mesh is None and _jax.is_eager_on_cpu(args):
+    if mesh is None and _jax.is_eager_on_cpu(family, params):
         return with_point(_on_threads(family, params, size, chunk_size, bool(progress)))
     padded = _similar_size(size)
     params = jax.tree.map(lambda leaf: _pad(leaf, padded), params)
@@ -88,8 +88,9 @@ def sweep(
 def _on_threads(
     family: Family, params: PyTree, size: int, held: int | None, progress: bool
 ) -> Solution:
+    device = _jax.committed_device((family, params))
     params = jax.tree.map(lambda v: v if _is_key(v) else np.asarray(v), params)
-    prepared, most = _survey(family, _take(params, slice(1)))
+    prepared, most = _survey(family, jax.device_put(_take(params, slice(1)), device))
     family = family._replace(prepared=prepared)
     held = held or min(int(most), _jax.max_workers() * _cheap_to_copy(params, size))
     held = min(held, _similar_size(size))
@@ -106,10 +107,13 @@ def _on_threads(
         if progress:
             _progress.add("sweep", count, size)
 
-    solve, like = _compile_chunk(*inputs(chunks[0]))
-    return _jax.gather_chunks(
+    *shared, is_real = inputs(chunks[0])
+    # One array on the device is enough to have the program compiled for it.
+    solve, like = _compile_chunk(*shared, jax.device_put(is_real, device))
+    solutions = _jax.gather_chunks(
         lambda indices: solve(*inputs(indices)), list(chunks), like, size, workers, watch
     )
+    return jax.device_put(solutions, device)
 
 
 def _cheap_to_copy(params: PyTree, size: int) -> int:

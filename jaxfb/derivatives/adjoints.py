@@ -97,5 +97,5 @@ def _replayed_jvp(primals: PyTree, tangents: PyTree, *, bound: int) -> tuple[PyT
         x = replay(task, task.solver, steps, bound)
         return x, objective(task.loss, task.regularizer, x)
 
-    _, tangent = _jax.jvp(unrolled, (finite_part(task, sound),), tangents[:1])
+    _, tangent = _jax.with_precision(_jax.jvp)(unrolled, (finite_part(task, sound),), tangents[:1])
     return _replayed(*primals, bound=bound), tuple(spoil(t, tangents[0], sound) for t in tangent)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxfb.derivatives.fixed_point import Linearisation, Pair, Vector
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers import tuning
 from jaxfb.solvers.backward import has_manifold, manifold_of, penalty
 from jaxfb.solvers.driver import Byproducts, Task
 from jaxfb.solvers.solution import Solution
@@ -37,7 +39,7 @@ def _differentiable_jvp(primals: PyTree, tangents: PyTree, *, run: Run) -> tuple
     solution, byproducts = differentiable(task, run=run)
     # Reverse mode then keeps the solution alone, and not a copy of A for each solve in a loop.
     tangents_of = functools.partial(_tangents, task, task_tangent, solution, byproducts.beta)
-    dx, d_objective = jax.checkpoint(tangents_of, prevent_cse=False)()
+    dx, d_objective = jax.checkpoint(_jax.with_precision(tangents_of), prevent_cse=False)()
     tangent = dataclasses.replace(_nones(solution), x=dx, objective=d_objective)
     return (solution, byproducts), (tangent, _nones(byproducts))
 
@@ -121,7 +123,13 @@ def _solve(
             found = on_manifold(at, _tree.from_real(unknowns, v))
             return _tree.where(sound, _tree.to_real(found), 0.0)
 
-        return solve
+        def in_chunks(apply: LinearMap, v: Vector) -> Vector:
+            # Each member of a batch has a matrix of its own, so all at once would not fit.
+            side = min(_tree.real_size(unknowns[0]), tuning.MAX_FACTORISED)
+            whole = _jax.closure_convert(functools.partial(solve, apply), v, is_users=False)
+            return _jax.in_chunks(tuning.ACCELERATOR_ENTRIES // side**2, operator.call)(whole, v)
+
+        return in_chunks
 
     flat = jax.lax.custom_linear_solve(
         apply,

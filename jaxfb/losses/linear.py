@@ -7,7 +7,6 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Integer, PyTree
 
 from jaxfb import _inputs, _jax, _tree
@@ -51,8 +50,7 @@ class AbstractLinearLoss(AbstractLoss):
         targets = self.data.y, weights
         if not (self.has_intercept and self.needed_for_intercept and _jax.is_concrete(targets)):
             return
-        # In NumPy, since `jit` would stage the check.
-        if not self._has_best_intercept(*jax.tree.map(np.asarray, targets)):
+        if not _jax.inspect(self._has_best_intercept, *targets, self.intercept_axes):
             raise ValueError(
                 f"With an intercept, `y` must hold {self.needed_for_intercept} among {samples}, "
                 "or the best intercept is infinite. Add such samples, or fit no intercept."
@@ -254,11 +252,12 @@ class AbstractLinearLoss(AbstractLoss):
         return point
 
     def is_valid(self) -> Flag:
+        targets = self.data.y, self.data.weights
         return (
             self.has_valid_targets()
             & _inputs.holds(_inputs.NON_NEGATIVE, self.data.weights)
             & _inputs.holds(_inputs.POSITIVE, self.data.lipschitz)
-            & (not self.has_intercept or self._has_best_intercept(self.data.y, self.data.weights))
+            & (not self.has_intercept or self._has_best_intercept(*targets, self.intercept_axes))
         )
 
     def weigh(self, values: Array) -> Array:
@@ -308,12 +307,13 @@ class AbstractLinearLoss(AbstractLoss):
     def _domain(self) -> tuple[int, ...]:
         return self.data.operator.domain(self.data.y.shape)
 
-    def _has_best_intercept(self, y: PyTree, weights: PyTree) -> PyTree:
+    @classmethod
+    def _has_best_intercept(cls, y: PyTree, weights: PyTree, axes: tuple[int, ...]) -> PyTree:
         found = True
-        for flags in self.bounding_targets(y):
+        for flags in cls.bounding_targets(y):
             if weights is not None:
                 flags = flags & along_rows(weights > 0, y)
-            found = found & flags.any(self.intercept_axes).all()
+            found = found & flags.any(axes).all()
         return found
 
 

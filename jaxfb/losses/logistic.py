@@ -5,12 +5,11 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Float
 
-from jaxfb import _jax
-from jaxfb._types import AnyArray, ArrayLike, Flag, ScalarLike, ShapeLike, Untyped
+from jaxfb import _inputs
+from jaxfb._types import AnyArray, ArrayLike, Flag, ScalarLike, ShapeLike
 from jaxfb.losses.data import LinearData, linear_data
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.operators.convert import OperatorLike
@@ -49,9 +48,8 @@ class Logistic(AbstractLinearLoss):
         self.data, self.shape = linear_data(
             A, y, weights, offset, intercept, shape, lipschitz, has_labels=True
         )
-        if _jax.is_concrete(self.data.y) and not _are_labels(np.asarray(self.data.y)):
-            found = np.unique(self.data.y)[:5]
-            raise ValueError(f"`y` must hold the labels ±1, or 0 and 1, but holds {found}.")
+        if (found := _inputs.culprit(_is_label, self.data.y)) is not None:
+            raise ValueError(f"`y` must hold the labels ±1, or else 0 and 1, but holds {found}.")
 
     def f(self, u: Array) -> Float[Array, "..."]:
         return jax.nn.softplus(-self._signs * u)
@@ -68,7 +66,7 @@ class Logistic(AbstractLinearLoss):
         return jnp.where((p >= 0) & (p <= 1), self.f(u) + conjugate - u * theta, jnp.inf)
 
     def has_valid_targets(self) -> Flag:
-        return _are_labels(self.data.y)
+        return jnp.all(_is_label(self.data.y))
 
     @staticmethod
     def bounding_targets(y: AnyArray) -> list[AnyArray]:
@@ -79,5 +77,5 @@ class Logistic(AbstractLinearLoss):
         return jnp.where(self.data.y == 0, -1, self.data.y)
 
 
-def _are_labels(y: AnyArray) -> Untyped:
-    return ((y == 1) | (y == -1)).all() | ((y == 1) | (y == 0)).all()
+def _is_label(y: AnyArray) -> AnyArray:
+    return (y == 1) | (y == -1) | ((y == 0) & (y != -1).all())

@@ -61,14 +61,13 @@ class Multinomial(AbstractLinearLoss):
         expected = len(y), len(classes)
         if offset is not None and (found := _inputs.numeric("offset", offset).shape) != expected:
             raise ValueError(f"`offset` must have shape {expected}, one per class, not {found}.")
-        y = np.asarray(y) if _jax.is_concrete(y) else y
+        if (found := _inputs.culprit(_is_class, y, len(classes))) is not None:
+            raise ValueError(
+                f"`y` must hold class numbers from 0 to {classes[-1]}, but holds {found}."
+            )
+        y = np.asarray(y) if _jax.is_on_host(y) else y
         with jax.numpy_dtype_promotion("standard"):
             one_hot = y[:, None] == classes[None]
-        if isinstance(y, np.ndarray) and not one_hot.any(axis=1).all():
-            raise ValueError(
-                f"`y` must hold class numbers from 0 to {classes[-1]}, but holds "
-                f"{y[~one_hot.any(axis=1)][0]}."
-            )
         self.data, self.shape = linear_data(
             A,
             one_hot.astype(y.dtype),
@@ -137,3 +136,8 @@ def _log_softmax(u: Array) -> Array:
     is_top = jnp.arange(u.shape[1])[None] == jnp.argmax(u, axis=1, keepdims=True)
     u -= _largest(u)
     return u - jnp.log1p(class_sums(jnp.where(is_top, 0, jnp.exp(u))))
+
+
+def _is_class(y: AnyArray, num_classes: int) -> AnyArray:
+    with jax.numpy_dtype_promotion("standard"):
+        return (y[:, None] == np.arange(num_classes)[None]).any(axis=1)

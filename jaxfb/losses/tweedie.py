@@ -1,6 +1,7 @@
 """The Tweedie loss, for amounts that may be exactly 0."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -46,7 +47,7 @@ class Tweedie(AbstractLogLink):
         lipschitz: ScalarLike | None = None,
     ) -> None:
         self.power = _inputs.scalar("power", power, _POWER)
-        is_gamma = _jax.is_concrete(power) and np.asarray(power) == 2
+        is_gamma = _jax.is_concrete(power) and jax.device_get(power) == 2
         targets = _inputs.POSITIVE if is_gamma else _inputs.NON_NEGATIVE
         self.data, self.shape = linear_data(
             A, y, weights, offset, intercept, shape, lipschitz, targets=targets

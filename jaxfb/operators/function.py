@@ -17,23 +17,16 @@ from jaxfb.operators.promotion import require_shape
 
 @dataclasses.dataclass(frozen=True)
 class TracedFunction:
-    """A function without its arrays. Two are equal if they were traced to the same program.
-
-    If it multiplies matrices, a CPU has a program of its own, as in `_jax.in_full_precision`.
-    """
+    """A function without its arrays. Two are equal if they were traced to the same program."""
 
     program: _jax.Program = dataclasses.field(repr=False)
-    cpu_program: _jax.Program = dataclasses.field(repr=False)
     x: jax.ShapeDtypeStruct
     y_shape: tuple[int, ...]
     is_complex: bool
 
     def __call__(self, constants: tuple[Array, ...], x: Array) -> Array:
         """The function at `x`, in the precision of `x` even if it was traced in another."""
-        if self.cpu_program == self.program:
-            (y,) = self.program(constants, x)
-        else:
-            (y,) = _jax.on_any_cpu(self.cpu_program, self.program, constants, x)
+        (y,) = self.program(constants, x)
         return y.astype(self.y_dtype(x.dtype))
 
     def y_dtype(self, x_dtype: np.dtype) -> np.dtype:
@@ -92,15 +85,13 @@ def from_function(
         real = jax.ShapeDtypeStruct(shape, _tree.real_dtype(x))
         x = real if has_real_x else x
         try:
-            program, constants, y = _trace(name, function, x, "highest")
+            program, constants, y = _trace(name, function, x)
         except TypeError:
             if x == real:
                 raise
-            x, (program, constants, y) = real, _trace(name, function, real, "highest")
-        has_products = "precision=" in program.text
-        cpu_program = _trace(name, function, x, "default")[0] if has_products else program
+            x, (program, constants, y) = real, _trace(name, function, real)
         wider = _inputs.working_dtype(dtype, y.dtype)
-        return TracedFunction(program, cpu_program, x, y.shape, wider.kind == "c"), constants, wider
+        return TracedFunction(program, x, y.shape, wider.kind == "c"), constants, wider
 
     traced, constants, wider = trace_in(dtype)
     if wider != dtype:
@@ -117,9 +108,9 @@ def from_function(
 
 
 def _trace(
-    name: str, function: Callable[[Array], PyTree], x: jax.ShapeDtypeStruct, precision: str
+    name: str, function: Callable[[Array], PyTree], x: jax.ShapeDtypeStruct
 ) -> tuple[_jax.Program, tuple[Array, ...], jax.ShapeDtypeStruct]:
-    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision(precision):
+    with jax.numpy_dtype_promotion("standard"):
         try:
             program, constants, y = _jax.trace(function, x)
         except (TypeError, ValueError) as error:

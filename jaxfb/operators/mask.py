@@ -1,6 +1,7 @@
 """Observing some entries of x."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -72,9 +73,10 @@ class Selection(AbstractKnownNorm):
         return self.apply(r)
 
     def observed(self, y: AnyArray, fill: np.ndarray) -> AnyArray:
-        # Under `jit`, NumPy keeps a concrete y open to the checks that follow.
-        where = np.where if _jax.is_concrete((self, y)) else jnp.where
-        return where(self.mask, y, fill)
+        where = np.where if _jax.is_on_host((self, y)) else jnp.where
+        # Under `jit` too, a concrete y stays open to the checks that follow.
+        with jax.ensure_compile_time_eval():
+            return where(self.mask, y, fill)
 
     def squared_norm(self) -> Scalar:
         return jnp.any(self.mask).astype(jnp.finfo(self.dtype).dtype)

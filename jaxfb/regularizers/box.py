@@ -1,13 +1,13 @@
 """Bounds on each entry."""
 
+import operator
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxfb import _inputs, _jax, _tree
+from jaxfb import _inputs, _tree
 from jaxfb._types import Flag, Scalar
 from jaxfb.manifolds.box_face import BoxFace
 from jaxfb.regularizers._entries import LOWER, UPPER, keeping, require_real
@@ -35,7 +35,7 @@ class Box(AbstractConstraint[BoxFace], AbstractPiecewiseQuadratic[BoxFace]):
         self.lower = _as_bound("lower", lower, LOWER)
         self.upper = _as_bound("upper", upper, UPPER)
         for low, high in self._pairs():
-            if _jax.is_concrete((low, high)) and np.any(np.asarray(low) > np.asarray(high)):
+            if _inputs.culprit(operator.le, low, high) is not None:
                 raise ValueError("`lower` must not exceed `upper`, or the box is empty.")
 
     def contains(self, x: PyTree) -> Flag:

@@ -1,7 +1,6 @@
 """The sorted ℓ1 norm."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxfb import _inputs, _tree
@@ -13,7 +12,7 @@ from jaxfb.regularizers.base import AbstractGauge, AbstractWeighted, ratio
 
 _NON_INCREASING: _inputs.Requirement = (
     "non-increasing, with the largest weight first",
-    lambda lam: lam <= np.minimum.accumulate(lam),
+    lambda lam: lam <= lam.__array_namespace__().concat([lam[:1], lam[:-1]]),
 )
 
 

@@ -1,15 +1,15 @@
 """Total variation (Rudin, Osher and Fatemi, 1992)."""
 
+import operator
 from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxfb import _inputs, _jax, _tree
+from jaxfb import _inputs, _tree
 from jaxfb._types import ArrayLike, Flag, Scalar, ScalarLike
 from jaxfb.linalg.roots import differentiable_root
 from jaxfb.manifolds.regions import Regions
@@ -69,7 +69,7 @@ class TotalVariation(AbstractGauge[Regions], AbstractComposite[Regions]):
         if self.lam.ndim > 1:
             raise ValueError(f"`lam` must be a scalar or a vector, but has shape {self.lam.shape}.")
         ends = jax.tree.leaves((self.lower, self.upper))
-        if len(ends) == 2 and _jax.is_concrete(ends) and np.greater(*ends):
+        if len(ends) == 2 and _inputs.culprit(operator.le, *ends) is not None:
             raise ValueError("`lower` must not exceed `upper`.")
 
     def value(self, x: PyTree) -> Scalar:

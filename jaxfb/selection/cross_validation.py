@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._status import Status, raise_on_failure
-from jaxfb._types import ArrayLike, IntegerLike, Scalar, ScalarLike
+from jaxfb._types import ArrayLike, IntegerLike, Scalar, ScalarLike, Untyped
 from jaxfb.api.arguments import check_linear, make_task, staged
 from jaxfb.api.homotopy import Path, solve_path
 from jaxfb.api.path import checked_lams
@@ -106,15 +106,18 @@ def _fold_numbers(folds: int | ArrayLike, loss: AbstractLinearLoss) -> tuple[np.
 
 
 def _check_folds(labels: np.ndarray, count: int, loss: AbstractLinearLoss) -> None:
-    y, weights = loss.data.y, loss.data.weights
-    counts = np.ones(len(y), bool) if weights is None else np.asarray(weights) > 0
-    labels, counts = along_rows(labels, y), along_rows(counts, y)
-    for number in range(count):
-        if not np.any(counts & (labels == number)):
-            raise ValueError(
-                "One of the `folds` has no sample of positive weight. Use fewer or shuffled folds."
-            )
-        loss.check_intercept(counts & (labels != number), "the training samples of all `folds`")
+    y, given = loss.data.y, loss.data.weights
+    weights: Untyped = np.ones(len(y)) if given is None else given
+    weights = np.asarray(weights) if _jax.is_on_host(weights) else weights
+    with jax.ensure_compile_time_eval():
+        labels, counts = along_rows(labels, y), along_rows(weights > 0, y)
+        for number in range(count):
+            if not jax.device_get((counts & (labels == number)).any()):
+                raise ValueError(
+                    "One of the `folds` has no sample of positive weight. Use fewer or shuffled "
+                    "folds."
+                )
+            loss.check_intercept(counts & (labels != number), "the training samples of all `folds`")
 
 
 @_jax.jit

@@ -121,7 +121,7 @@ def _estimate(
         raise mismatch
     sizes = capacities(x, _dimensions(solution))
     result, matches = _of_each((loss, regularizer, solution), summary, sizes, probes)
-    if _jax.is_concrete(matches) and not np.all(matches):
+    if _jax.is_concrete(matches) and not _jax.inspect(np.all, matches):
         raise mismatch
     return result
 

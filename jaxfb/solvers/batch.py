@@ -40,8 +40,11 @@ def run(task: Task) -> tuple[Solution, Byproducts]:
         size: int, batched: PyTree, tasks: Packed[Task], prepared: Packed, unused: PyTree
     ) -> PyTree:
         axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
-        shared = None if any(jax.tree.leaves(batched[1])) else prepared.unpack()
-        results, flags = _jax.all_batched(_run_all(size, axes, tasks, shared, unknowns, is_direct))
+        shared = _jax.pack(None) if any(jax.tree.leaves(batched[1])) else prepared
+        run_all = functools.partial(_run_all, size, axes, unknowns, is_direct)
+        # A further `vmap` around this one may only fill what room is left.
+        run_all = _jax.in_chunks(_room(unknowns) // max(size, 1), run_all)
+        results, flags = _jax.all_batched(run_all(tasks, shared))
         # A factorisation for each member would not stay in the cache, so a batch carries none.
         return _with_factorisation(results, unused), _with_factorisation(flags, batched[2])
 
@@ -59,14 +62,14 @@ def _with_factorisation(results: PyTree, factorisation: PyTree) -> PyTree:
 def _run_all(
     size: int,
     task_axes: PyTree,
-    tasks: Packed[Task],
-    shared: tuple[PyTree] | None,
     unknowns: int,
     is_direct: bool,
+    tasks: Packed[Task],
+    shared: Packed[tuple[PyTree] | None],
 ) -> tuple[Solution, Byproducts]:
     def init(task: Packed[Task]) -> tuple[Packed[Context], State]:
         member = task.unpack()
-        context, state = driver.init(member._replace(prepared=member.prepared or shared))
+        context, state = driver.init(member._replace(prepared=member.prepared or shared.unpack()))
         return _jax.pack(context), state
 
     # Whatever comes from shared data alone stays unbatched, and so is computed and stored once.
@@ -93,16 +96,21 @@ def _run_all(
         return blocks.stack_blocks(solve_block, size, size, width)
 
     most = tuning.DIRECT_MEMBERS if unknowns <= tuning.MAX_WHOLE else tuning.LARGE_MEMBERS
-    entries = min(unknowns, tuning.MAX_WHOLE) ** 2
-    room = min(tuning.ACCELERATOR_UNKNOWNS // unknowns, tuning.ACCELERATOR_ENTRIES // entries)
     if size <= most:
         # Splitting so few members would gain less than it costs to compile.
         return solve(size, size, tasks)
     on_cpu = _cpu_width(most, _tree.size(own) // size, is_direct)
     sequential = in_blocks if is_direct else functools.partial(solve, count=size)
     return _jax.on_cpu(
-        lambda: sequential(on_cpu, tasks=tasks), lambda: solve(max(room, most), size, tasks)
+        lambda: sequential(on_cpu, tasks=tasks),
+        lambda: solve(max(_room(unknowns), most), size, tasks),
     )
+
+
+def _room(unknowns: int) -> int:
+    """How many members an accelerator advances together."""
+    entries = min(unknowns, tuning.MAX_WHOLE) ** 2
+    return min(tuning.ACCELERATOR_UNKNOWNS // unknowns, tuning.ACCELERATOR_ENTRIES // entries)
 
 
 def _cpu_width(most: int, own_entries: int, is_direct: bool) -> int:

@@ -37,8 +37,8 @@ DIRECT_MEMBERS, ITERATIVE_MEMBERS, LARGE_MEMBERS = 64, 32, 8
 # They are halved, down to that last number, until their own arrays have at most this many entries,
 # and so stay in the cache.
 CACHED_ENTRIES = 2**20
-# An accelerator advances all members together, up to this many unknowns, and this many entries
-# of their Newton systems, in all.
+# An accelerator advances members together up to this many unknowns, and this many entries of their
+# Newton systems, in all. The second also bounds the systems of a derivative, on any device.
 ACCELERATOR_UNKNOWNS, ACCELERATOR_ENTRIES = 2**21, 2**26
 
 # Continuation
