@@ -14,12 +14,12 @@ UNCHECKED := --override-ini addopts=
 GROUPED := $(PYTEST) --dist loadgroup --no-loadscope-reorder
 # Other tests ask XLA for little optimisation, which saves two fifths of their time.
 AS_FOR_USERS := $(PYTEST) $(UNCHECKED) --xla-defaults checks/test_whole_solves.py
-SLOW := tests checks/test_estimator_checks.py checks/test_whole_solves.py
+SLOW := tests checks/test_estimator_checks.py
 version_of = $$($(COMPILERS)/bin/pip show $(1) | sed -n "s/^Version: //p")
 
 .PHONY: demo test test-short lint docs outputs notebooks slow exhaustive wheel versions
 .PHONY: install-bench install-peers bench bench-quick stress-slice stress figures
-.PHONY: accelerators accelerators-slice capacity
+.PHONY: accelerators accelerators-slice capacity device-fit
 
 demo: $(VENV)/demo
 	$(BIN)/python examples/quickstart.py
@@ -57,12 +57,13 @@ notebooks: $(VENV)/dev
 
 slow: $(VENV)/dev
 	$(PYTEST) checks/test_lowering.py -m "not exhaustive"
-	$(AS_FOR_USERS) -m "not slow and not exhaustive"
+	$(AS_FOR_USERS) -m "not exhaustive"
+	$(BIN)/pytest -q checks/device --device cpu
 	$(GROUPED) $(UNCHECKED) -m "slow and not exhaustive" $(SLOW)
 
 exhaustive: $(VENV)/dev bench-quick
 	$(PYTEST) checks/test_lowering.py -m exhaustive
-	$(AS_FOR_USERS) -m "not slow and exhaustive"
+	$(AS_FOR_USERS) -m exhaustive
 	$(GROUPED) -m "slow and exhaustive" $(SLOW)
 
 wheel: $(VENV)/dev
@@ -101,6 +102,11 @@ accelerators: $(addprefix $(COMPILERS)/,$(TARGETS))
 accelerators-slice: $(addprefix $(COMPILERS)/,$(TARGETS))
 	$(COMPILERS)/bin/python -m benchmarks.accelerators --targets $(TARGETS) --no-counts \
 		--only 'Lasso, wide: gradient$$|nuclear, completion: sweep'
+	$(COMPILERS)/bin/pytest -q --noconftest $(UNCHECKED) checks/test_h100.py
+
+device-fit: $(COMPILERS)/h100
+	$(COMPILERS)/bin/pip install --quiet scikit-learn scikit-image
+	$(COMPILERS)/bin/python -m benchmarks --device h100
 
 capacity: $(COMPILERS)/h100
 	$(COMPILERS)/bin/python -m benchmarks.accelerators.capacity
@@ -116,7 +122,7 @@ $(PEERS)/peers:
 # The CUDA plugin may lag behind JAX, and works only with its own version.
 $(COMPILERS)/h100: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
-	$(COMPILERS)/bin/pip install --quiet --upgrade jax-cuda13-plugin nvidia-cuda-nvcc
+	$(COMPILERS)/bin/pip install --quiet --upgrade jax-cuda13-plugin nvidia-cuda-nvcc pytest
 	$(COMPILERS)/bin/pip install --quiet --editable . "jax==$(call version_of,jax-cuda13-plugin)"
 	touch $@
 

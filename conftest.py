@@ -29,7 +29,12 @@ _SHARING = {
 # The longest groups start first, so that the processes finish together.
 _LONGEST = {
     *("jaxfb", "shared", "estimators", "conformance", "analysis"),
-    *("test_derivatives.py", "test_sweep.py", "test_whole_solves.py", "test_estimator_checks.py"),
+    *(
+        "test_derivatives.py",
+        "test_sweep.py",
+        "test_device_benchmark.py",
+        "test_estimator_checks.py",
+    ),
 }
 
 

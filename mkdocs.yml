@@ -83,4 +83,5 @@ nav:
       - performance.md
       - compilation.md
       - accelerators.md
+      - gpu-speed.md
       - api.md

@@ -5,14 +5,14 @@ import importlib
 import importlib.metadata
 import json
 import os
-import pathlib
 import platform
 import sys
 
 import jax
 from tqdm import tqdm
 
-from benchmarks.accelerators import comparison
+from benchmarks.device import command
+from benchmarks.harness import processor
 
 SUITES = (
     "regression",
@@ -46,15 +46,11 @@ PACKAGES = (
 def environment():
     import threadpoolctl
 
-    processor, cpuinfo = platform.processor(), pathlib.Path("/proc/cpuinfo")
-    if cpuinfo.exists():
-        names = [line for line in cpuinfo.read_text().splitlines() if line.startswith("model name")]
-        processor = names[0].split(": ")[1] if names else processor
     pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
     return {
         "backend": jax.default_backend(),
         "device": jax.devices()[0].device_kind,
-        "processor": processor,
+        "processor": processor(),
         "cores": os.cpu_count(),
         "blas": sorted(
             {
@@ -71,15 +67,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES)}; all by default")
     parser.add_argument("--quick", action="store_true", help="check the scripts; time nothing")
-    parser.add_argument(
+    group = parser.add_argument_group("the benchmark of one device, in place of the suites")
+    group.add_argument(
         "--device",
-        choices=("gpu", "tpu", "cpu"),
-        help="in place of the suites, check this device against the CPU, and time its sweeps",
+        choices=command.DEFAULTS,
+        help="gpu: time it; cpu: run a GPU's programs and estimate their cost; h100: only compile",
     )
-    parser.add_argument("--only", default="", help="with --device: a regular expression for cases")
+    group.add_argument("--only", default="", help="a regular expression for 'work: solver'")
+    group.add_argument("--shrink", type=int, help="divide sizes by this; 16 for cpu, otherwise 1")
+    group.add_argument("--minutes", type=float, help="the time for it all; 7.5 for gpu, else 60")
+    group.add_argument("--output", help="the JSON file; benchmarks/device/results/DEVICE.json")
     options = parser.parse_args()
     if options.device:
-        sys.exit(comparison.run(options.device, options.only, options.quick))
+        names = "device", "only", "shrink", "minutes", "output"
+        sys.exit(command.run(**{name: getattr(options, name) for name in names}))
     # Imported here, so that checking a device needs none of the peers, and no Matplotlib.
     from benchmarks import report
 

@@ -57,15 +57,36 @@ def lassos(size, m, n, nonzeros, fractions, shares_matrix=True):
     return _with_lams(rng, "l1", A, ys, fractions, (n,))
 
 
-def patches(size):
-    """8×8 patches of scikit-image's camera photo, less their means, in a 64×256 cosine frame."""
+def _patches_of(photos, rng, size):
+    """8×8 patches of scikit-image's photos in grey, less their means."""
     from skimage import data, util
 
-    rng, windows = np.random.default_rng(0), util.view_as_windows(data.camera() / 255, 8)
-    ys = windows[tuple(rng.integers(len(windows), size=(2, size)))].reshape(size, 64)
+    ys = np.empty((size, 64))
+    for i, name in enumerate(photos):
+        grey, own = np.atleast_3d(getattr(data, name)()).mean(axis=2).round(), ys[i :: len(photos)]
+        windows = util.view_as_windows(grey, 8)
+        corners = (rng.integers(side, size=len(own)) for side in windows.shape[:2])
+        own[:] = windows[*corners].reshape(-1, 64)
+    # Whole numbers have an exact mean, so a patch of one colour becomes exactly 0.
+    return (ys - ys.mean(axis=1, keepdims=True)) / 255
+
+
+def patches(size):
+    """Patches of the camera photo, in a 64×256 cosine frame, whose atoms are nearly dependent."""
+    rng = np.random.default_rng(0)
     cosines = np.cos(np.pi / 16 * np.outer(np.arange(8) + 0.5, np.arange(16)))
     A = np.kron(*[cosines / np.linalg.norm(cosines, axis=0)] * 2)
-    return _with_lams(rng, "l1", A, ys - ys.mean(axis=1, keepdims=True), (0.3, 0.03), (256,))
+    return _with_lams(rng, "l1", A, _patches_of(["camera"], rng, size), (0.3, 0.03), (256,))
+
+
+def dictionary_codes(size):
+    """Patches of eight photos, in a dictionary of 256 others, as training would start from."""
+    rng = np.random.default_rng(0)
+    photos = "camera", "astronaut", "coffee", "chelsea", "rocket", "coins", "brick", "grass"
+    atoms = _patches_of(photos, rng, 512)
+    A = atoms[atoms.any(axis=1)][:256].T
+    A /= np.linalg.norm(A, axis=0)
+    return _with_lams(rng, "l1", A, _patches_of(photos, rng, size), (0.3, 0.03), (256,))
 
 
 def like_the_paper(kind, size):

@@ -41,12 +41,13 @@ def patches(rng, count):
     return (chosen - chosen.mean(axis=1, keepdims=True)).astype(np.float32)
 
 
-def reconstruction_error(dictionary, signals, lam):
-    def code(y):
+def reconstruction_error(dictionary, signals, lams):
+    def code(y, lam):
         return fb.solve(fb.LeastSquares(dictionary, y), fb.L1(lam), throw=False)
 
-    codes = jax.vmap(code)(signals)
-    return jnp.sum((codes.x @ dictionary.T - signals) ** 2) / 2, codes
+    codes = jax.vmap(code)(signals, lams)
+    rebuilt = jnp.matmul(codes.x, dictionary.T, precision="highest")
+    return jnp.sum((rebuilt - signals) ** 2) / 2, codes
 
 
 value_and_gradient = jax.jit(jax.value_and_grad(reconstruction_error, has_aux=True))
@@ -73,13 +74,13 @@ def on_support(dictionary, y, lam, code):
     return np.outer(residual - dictionary @ w, x) - np.outer(residual, w), violation
 
 
-def exact_gradient(dictionary, signals, lam, codes):
+def exact_gradient(dictionary, signals, lams, codes):
     """The closed form, and the number of ties.
 
     The optimality conditions confirm the signs of `codes`, or else LARS replaces them.
     """
     dictionary, total, ties = np.asarray(dictionary, float), 0, 0
-    for y, code in zip(signals.astype(float), np.asarray(codes, float), strict=True):
+    for y, lam, code in zip(*(np.asarray(v, float) for v in (signals, lams, codes)), strict=True):
         gradient, violation = on_support(dictionary, y, lam, code)
         if violation > TIE * np.linalg.norm(y):
             # LARS stops at an absolute tolerance, so λ is scaled to 1.
@@ -99,9 +100,9 @@ def train(lam, steps, batch=256, seed=0):
     state = optimizer.init(dictionary)
     for _ in trange(steps, disable=None):
         dictionary /= jnp.linalg.norm(dictionary, axis=0, keepdims=True)
-        signals = patches(rng, batch)
-        (loss, codes), gradient = value_and_gradient(dictionary, signals, lam)
-        exact, ties = exact_gradient(dictionary, signals, float(np.float32(lam)), codes.x)
+        signals, lams = patches(rng, batch), np.full(batch, lam, np.float32)
+        (loss, codes), gradient = value_and_gradient(dictionary, signals, lams)
+        exact, ties = exact_gradient(dictionary, signals, lams, codes.x)
         error = np.linalg.norm(np.asarray(gradient) - exact) / np.linalg.norm(exact)
         failed, unidentified = (batch - int(v.sum()) for v in (codes.success, codes.identified))
         yield Step(float(loss), error, failed, unidentified, ties)

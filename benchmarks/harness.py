@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+import pathlib
+import platform
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -32,6 +34,13 @@ class Timed(NamedTuple):
 
     seconds: float
     result: np.ndarray
+
+
+def processor():
+    cpuinfo = pathlib.Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = (line.split(": ")[1] for line in lines if line.startswith("model name"))
+    return next(names, platform.processor())
 
 
 def timed(function, *args):

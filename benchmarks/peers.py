@@ -8,7 +8,7 @@ import pyproximal
 from pyproximal.optimization.primal import ProximalGradient
 
 from benchmarks.harness import TARGET, TIMEOUT, TOLERANCES, Entrant
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 
 
 @numba.njit
@@ -71,7 +71,7 @@ def general_peers(kind, A, y, lams, shape):
     step = 1 / np.linalg.norm(A, 2) ** 2
     x, weight = cp.Variable(shape), cp.Parameter(nonneg=True)
     fit = 0.5 * cp.sum_squares(A @ cp.vec(x, order="C") - y)
-    model = cp.Problem(cp.Minimize(fit + weight * oracles.cvxpy_norm(kind, x)))
+    model = cp.Problem(cp.Minimize(fit + weight * cvxpy_oracles.norm(kind, x)))
     smooth = pyproximal.L2(Op=pylops.MatrixMult(A), b=y, densesolver="numpy")
 
     def with_cvxpy(lam, tol):

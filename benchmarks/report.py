@@ -7,6 +7,8 @@ import pathlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from benchmarks.tables import duration, table
+
 HERE = pathlib.Path(__file__).parent
 RESULTS = HERE / "results.json"
 DOCS = HERE.parent / "docs"
@@ -21,11 +23,6 @@ def by_work(rows, keep=lambda work: True):
     return {work: list(group) for work, group in groups if keep(work)}
 
 
-def duration(seconds):
-    value, unit = (seconds, "s") if seconds >= 0.9995 else (1000 * seconds, "ms")
-    return f"{value:.3g} {unit}"
-
-
 def cell(row):
     if not row["reached"]:
         reason = "timed out" if row.get("timed_out") else "missed"
@@ -34,11 +31,6 @@ def cell(row):
     if row.get("runs", 1) == 1:
         return duration(row["seconds"])
     return f"{duration(row['seconds'])} ±{50 * (row['high'] - row['low']) / row['seconds']:.0f}%"
-
-
-def table(header, lines):
-    lines = [header, ["---"] * len(header), *lines]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def speed_up(rows):

@@ -1,14 +1,9 @@
-"""Every regularizer through a whole solve, in the two forms that the other tests do not run.
+"""Every regularizer through a whole solve, as XLA optimises it for users of a CPU.
 
-One is the CPU's program as XLA optimises it for users, which needs `--xla-defaults`. The other is
-the program that an accelerator gets, run on the CPU. The sizes reach every kernel.
-
-The second kind is marked `slow`, so that it runs with the slow tests, at little optimisation.
+That needs `--xla-defaults`. The sizes reach every kernel.
 """
 
 import functools
-import pathlib
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,11 +14,9 @@ import pytest
 from scipy import sparse
 
 import jaxfb as fb
-from jaxfb import _jax
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 from tests.conformance.case import EXPORTED
 from tests.conformance.cases.total_variation import variation
-from tests.losses import models
 
 
 class Problem(NamedTuple):
@@ -31,7 +24,6 @@ class Problem(NamedTuple):
 
     Attributes:
         model: From a cvxpy variable to R(x), or to a list of constraints.
-        kernels: The modules whose accelerator forms this solve must reach.
     """
 
     regularizer: fb.AbstractRegularizer
@@ -39,41 +31,24 @@ class Problem(NamedTuple):
     shape: tuple[int, ...] = (24,)
     rows: int = 60
     density: float = 1.0
-    kernels: tuple[str, ...] = ()
 
 
 def times(lam, kind):
-    return lambda x: lam * oracles.cvxpy_norm(kind, x)
+    return lambda x: lam * cvxpy_oracles.norm(kind, x)
 
 
 TREND = sparse.csr_array(np.diff(np.eye(24), 2, axis=0))
 WEIGHTS = np.linspace(1.2, 0.1, 24)
 PROBLEMS = {
-    "wide": Problem(
-        fb.L1(0.8),
-        times(0.8, "l1"),
-        (2400,),
-        kernels=("dense", "top_k", "cholesky", "products", "semidefinite", "subproblem"),
-    ),
-    "sparse": Problem(fb.L1(0.3), times(0.3, "l1"), (800,), density=0.2, kernels=("sparse",)),
+    "wide": Problem(fb.L1(0.8), times(0.8, "l1"), (2400,)),
+    "sparse": Problem(fb.L1(0.3), times(0.3, "l1"), (800,), density=0.2),
     "group": Problem(fb.GroupL1(1.2, oracles.BLOCK), times(1.2, "group"), (800,)),
-    "linf": Problem(fb.LInf(3.0), times(3.0, "linf"), kernels=("michelot",)),
-    "slope": Problem(
-        fb.Slope(WEIGHTS), lambda x: oracles.cvxpy_sorted_l1(WEIGHTS, x), kernels=("isotonic",)
-    ),
-    "nuclear": Problem(fb.Nuclear(1.5), times(1.5, "nuclear"), (4, 6), kernels=("lapack",)),
-    "signal": Problem(
-        fb.TotalVariation(0.5), times(0.5, "tv"), kernels=("primal_dual_active_set", "grid")
-    ),
-    "image": Problem(
-        fb.TotalVariation(0.2),
-        lambda x: 0.2 * variation(x),
-        (4, 6),
-        kernels=("flat_regions", "labels"),
-    ),
-    "trend": Problem(
-        fb.GeneralizedL1(0.3, TREND), lambda x: 0.3 * cp.norm1(TREND @ x), kernels=("banded",)
-    ),
+    "linf": Problem(fb.LInf(3.0), times(3.0, "linf")),
+    "slope": Problem(fb.Slope(WEIGHTS), lambda x: cvxpy_oracles.sorted_l1(WEIGHTS, x)),
+    "nuclear": Problem(fb.Nuclear(1.5), times(1.5, "nuclear"), (4, 6)),
+    "signal": Problem(fb.TotalVariation(0.5), times(0.5, "tv")),
+    "image": Problem(fb.TotalVariation(0.2), lambda x: 0.2 * variation(x), (4, 6)),
+    "trend": Problem(fb.GeneralizedL1(0.3, TREND), lambda x: 0.3 * cp.norm1(TREND @ x)),
     "elastic net": Problem(
         fb.ElasticNet(0.5, 0.4), lambda x: 0.5 * cp.norm1(x) + 0.2 * cp.sum_squares(x)
     ),
@@ -88,7 +63,7 @@ PROBLEMS = {
     "zero": Problem(fb.Zero(), lambda x: 0),
     "separable": Problem(fb.Separable(fb.L1(0.5)), times(0.5, "l1")),
 }
-WITH_KERNELS = [name for name, problem in PROBLEMS.items() if problem.kernels]
+WITH_KERNELS = "wide", "sparse", "linf", "slope", "nuclear", "signal", "image", "trend"
 ACCURACY = {"float32": 1e-3, "float64": 1e-5}
 
 
@@ -115,23 +90,6 @@ def assert_solves(name, dtype):
     np.testing.assert_allclose(x, expected, atol=ACCURACY[dtype] * np.abs(expected).max())
 
 
-@pytest.fixture
-def accelerator_forms(monkeypatch):
-    """Takes the accelerator's side of every choice. Gives the names of the modules that chose."""
-    reached = set()
-
-    def take_default(*args, default, **others):
-        forms = (getattr(f, "func", f) for f in (default, *others.values()))
-        reached.update(f.__module__.rpartition(".")[2] for f in forms)
-        return default(*args)
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", take_default)
-    monkeypatch.setattr(_jax, "is_eager_on_cpu", lambda tree: False)
-    jax.clear_caches()
-    yield reached
-    jax.clear_caches()
-
-
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, "float32") for name in PROBLEMS] + [(name, "float64") for name in WITH_KERNELS],
@@ -143,43 +101,5 @@ def test_as_optimised_for_users(name, dtype, pytestconfig):
     assert_solves(name, dtype)
 
 
-@pytest.mark.parametrize("name", WITH_KERNELS)
-@pytest.mark.slow
-def test_in_accelerator_form(name, accelerator_forms):
-    assert_solves(name, "float32")
-    assert accelerator_forms >= set(PROBLEMS[name].kernels)
-
-
-@pytest.mark.usefixtures("accelerator_forms")
-@pytest.mark.slow
-def test_a_sweep_in_accelerator_form():
-    (A, y, _), lams = instance("signal"), np.geomspace(0.05, 1, 9)
-    found = fb.sweep(lambda lam, loss: (loss, fb.TotalVariation(lam)), lams, fb.LeastSquares(A, y))
-    for lam, x in zip(lams, found.x, strict=True):
-        assert oracles.relative_gap("tv", A, y, lam, x) <= 1e-8
-
-
-@pytest.mark.usefixtures("accelerator_forms")
-@pytest.mark.slow
-def test_folds_of_classes_in_accelerator_form():
-    data, labels = models.instance("multinomial"), np.arange(40) % 2
-    found = fb.cross_validate(data.loss(), fb.L1(1.0), [2.0], folds=labels)
-    kept, held_out = data.weights * labels, data.weights * (1 - labels)
-    lam = 2 * kept.sum() / data.weights.sum()
-    x, b = data._replace(weights=kept).solution(lambda x: lam * cp.sum(cp.abs(x)))
-    expected = data._replace(weights=held_out).value(x, b) / held_out.sum()
-    np.testing.assert_allclose(found.scores[0, 0], expected, rtol=1e-6)
-
-
-def test_every_regularizer_and_kernel_has_a_problem():
+def test_every_regularizer_has_a_problem():
     assert {type(problem.regularizer) for problem in PROBLEMS.values()} == set(EXPORTED)
-    with_two_forms = {
-        path.stem
-        for path in pathlib.Path(fb.__file__).parent.rglob("*.py")
-        if path.parent.name != "_jax"
-        and re.search(r"\bon_(any_)?cpu\(|@in_one_piece", path.read_text())
-    }
-    reached = {name for problem in PROBLEMS.values() for name in problem.kernels}
-    # Folds have the test above. A batch in its accelerator form is in tests/test_budgets.py.
-    # The forms of a function differ in the precision of products alone: see tests/test_jax.py.
-    assert reached | {"batch", "cross_validation", "function"} == with_two_forms

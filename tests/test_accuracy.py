@@ -13,7 +13,7 @@ import jaxfb as fb
 from benchmarks import dictionary_learning
 from jaxfb.derivatives import factors
 from jaxfb.solvers.backward import manifold_of
-from tests import oracles
+from tests import cvxpy_oracles, oracles
 from tests.problems import P1, REGULARIZERS, paper, small
 
 SMALL_LAMBDA = {"float32": 1e-6, "float64": 1e-11}
@@ -124,7 +124,7 @@ def test_the_units_of_a_column_do_not_matter(dtype, unit):
             x = cp.Variable(12)
             misfit = cp.sum_squares(problem.A @ x - problem.y) / 2
             weights = problem.lam * np.minimum(1 / scales, 1e3)
-            expected = oracles.minimise(misfit + weights @ cp.abs(x), x)
+            expected = cvxpy_oracles.minimise(misfit + weights @ cp.abs(x), x)
             assert_allclose(np.asarray(found.x) * scales, expected, atol=1e-5)
             assert found.identified
 
@@ -150,7 +150,7 @@ def test_a_smooth_loss_with_a_large_column_is_identified():
     solution = fb.solve(loss, fb.L1(problem.lam), x0=x0)
     x, weights = cp.Variable(12), np.where(np.arange(12) == 2, 1e-4, 1)
     misfit = cp.sum_squares(problem.A @ x - problem.y) / 2
-    expected = oracles.minimise(misfit + problem.lam * weights @ cp.abs(x), x)
+    expected = cvxpy_oracles.minimise(misfit + problem.lam * weights @ cp.abs(x), x)
     assert solution.identified
     assert_allclose(np.asarray(solution.x) / weights, expected, atol=1e-5)
 
@@ -162,7 +162,7 @@ def test_logistic_regression_on_raw_data_in_float32():
     scales, x = np.linalg.norm(X, axis=0), cp.Variable(X.shape[1])
     misfit = cp.sum(cp.logistic(cp.multiply(1 - 2 * y, X / scales @ x)))
     objective = misfit + 0.1 / scales @ cp.abs(x)
-    expected = oracles.minimise(objective, x) / scales
+    expected = cvxpy_oracles.minimise(objective, x) / scales
     assert solution.objective == pytest.approx(objective.value, rel=1e-5)
     assert distance(solution.x, expected) <= 1e-3
 
@@ -190,7 +190,7 @@ def test_the_float32_gradient_on_an_ill_conditioned_support():
             A, signs = A * lam / np.abs(residual @ A), -np.sign(residual @ A)
             x = signs * rng.uniform(0.5, 1, 12) / np.linalg.norm(A, axis=0)
             A, y = A.astype(np.float32), (A @ x - residual).astype(np.float32)
-            (_, code), found = dictionary_learning.value_and_gradient(A, y[None], lam)
+            (_, code), found = dictionary_learning.value_and_gradient(A, y[None], np.full(1, lam))
             exact, violation = dictionary_learning.on_support(A.astype(float), y, lam, x)
             assert violation < 1e-10 and code.identified
             assert distance(found, exact) <= 1e-3

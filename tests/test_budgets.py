@@ -1,16 +1,21 @@
 """What a solve may cost in waits for the host, kernel launches and compiled code: all counts."""
 
+import math
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import first_calls, host_waits
+import jaxfb as fb
+from benchmarks import batches, first_calls
+from benchmarks.accelerators.cost import estimate
 from jaxfb import _jax
 from jaxfb.linalg.semidefinite import LeastNorm
 from tests import oracles
 
-# The most waits, and the most operations that cannot be fused.
+# The most waits, and the most launches.
 ACCELERATOR = {
     "l1": (100, 1500),
     "group": (100, 2500),
@@ -33,30 +38,80 @@ def test_the_counter_follows_loops_branches_and_platforms():
         x = jax.lax.cond(x[0] > 0, jnp.cumsum, jnp.negative, x)
         return jax.lax.platform_dependent(x, cpu=jnp.sum, default=lambda x: x @ x)
 
-    result, counts = host_waits.count(program, np.zeros(2, np.float32))
-    assert (result, counts.waits, counts.unfused) == (3**2 + 6**2, 4 + 1, 5 + 1 + 1)
+    result, cost = estimate(program, np.zeros(2, np.float32))
+    assert (result, cost.waits, cost.launches) == (3**2 + 6**2, 4 + 1, 5 + 1 + 1)
+    assert cost.seconds == pytest.approx(5 * 15e-6 + 7 * 3e-6)
+
+
+def test_each_member_of_a_batch_leaves_a_loop_in_its_own_time():
+    doubled = jax.vmap(lambda x: jax.lax.while_loop(lambda x: x[0] < 8, lambda x: 2 * x, x))
+    result, cost = estimate(doubled, np.float32([[1, 3], [5, 1]]))
+    assert result.tolist() == [[8, 24], [10, 2]] and cost.waits == 4
+
+
+@pytest.mark.parametrize(
+    ("function", "shape", "seconds"),
+    [
+        (lambda A: jnp.matmul(A, A, precision="highest"), (2000, 2000), 2 * 2000**3 / 50e12),
+        (lambda A: A @ A, (2000, 2000), 2 * 2000**3 / 300e12),
+        (lambda A: A.sum(), (4000, 4000), 4 * 4000**2 / 3e12),
+        (lambda A: A[np.array([5, 1])], (4000, 4000), 2 * 4 * 2 * 4000 / 3e12),
+        (lambda A: jax.lax.linalg.cholesky(A), (8, 300, 300), 8 * 300**3 / 3 / 3e12),
+    ],
+)
+def test_an_operation_costs_its_arithmetic_or_its_bytes(function, shape, seconds):
+    _, cost = estimate(function, np.ones(shape, np.float32))
+    assert cost.seconds == pytest.approx(seconds, rel=1e-4)
+
+
+def test_the_estimate_multiplies_in_tf32_unless_asked_not_to():
+    def products(x):
+        return x @ x, jnp.matmul(x, x, precision="highest")
+
+    assert estimate(products, np.float32([1 + 2**-12, 0]))[0] == (1, np.float32((1 + 2**-12) ** 2))
 
 
 @pytest.mark.parametrize("kind", ACCELERATOR)
 @pytest.mark.slow
 @pytest.mark.exhaustive_except("l1", "linf", "tv")
 def test_a_batch_on_an_accelerator(kind):
-    solve, A, ys, lams = host_waits.batch(kind)
-    solutions, counts = host_waits.count(solve, A, ys, lams)
-    for y, lam, x in zip(ys.astype(float), lams, np.asarray(solutions.x, float), strict=True):
-        assert oracles.relative_gap(kind, A.astype(float), y, lam, x) <= 1e-4
-    assert np.all(solutions.success)
-    assert counts.waits <= ACCELERATOR[kind][0] and counts.unfused <= ACCELERATOR[kind][1]
+    batch = batches.like_the_paper(kind, 192).astype(np.float32)
+    solve = jax.vmap(lambda *own: fb.solve(*batch.problem(*own), throw=False), batch.axes)
+    solutions, cost = estimate(solve, *batch.data)
+    assert np.all(solutions.success) and batch.worst_gap(np.asarray(solutions.x)) <= 1e-4
+    assert cost.waits <= ACCELERATOR[kind][0] and cost.launches <= ACCELERATOR[kind][1]
 
 
 @pytest.mark.slow
 def test_a_wide_lasso_on_an_accelerator():
-    solve, A, y, lam = host_waits.wide_lasso()
-    solution, counts = host_waits.count(solve, A, y, lam)
-    assert (
-        oracles.relative_gap("l1", A.astype(float), y, lam, np.asarray(solution.x, float)) <= 1e-4
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(400, 6000)), rng.normal(size=6000) * (rng.random(6000) < 0.005)
+    y = A @ x + 0.5 * rng.normal(size=400)
+    data = [np.float32(v) for v in (A, y, 0.03 * np.abs(y @ A).max())]
+    x, cost = estimate(first_calls.with_jaxfb, *data)
+    assert oracles.relative_gap("l1", *data, x) <= 1e-4
+    assert cost.waits <= 100 and cost.launches <= 1000
+
+
+@pytest.mark.parametrize("form", ["nested", "prox"])
+@pytest.mark.slow
+def test_no_array_of_a_batch_holds_a_matrix_for_every_member(form):
+    """Of 65,536 members, 1,024 are in work at once, with four Newton systems each."""
+
+    def code(A, y):
+        soft = fb.Prox(lambda z, gamma: z - z.clip(-gamma, gamma))
+        regularizer = soft if form == "prox" else fb.L1(1.0)
+        return fb.solve(fb.LeastSquares(A, y), regularizer, throw=False).x
+
+    codes = jax.vmap(code, (None, 0))
+    codes, members = (
+        (codes, [65_536]) if form == "prox" else (jax.vmap(codes, (None, 0)), [256] * 2)
     )
-    assert counts.waits <= 100 and counts.unfused <= 1000
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(64, 256), (*members, 64)]]
+    traced = jax.jit(jax.grad(lambda *data: jnp.sum(codes(*data) ** 2))).trace(*shapes)
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    sides = set(re.findall(r"tensor<((?:\d+x)+)f32", program))
+    assert max(math.prod(map(int, s[:-1].split("x"))) for s in sides) <= 4 * 1024 * 256**2
 
 
 def lowered(call):

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxfb as fb
-from benchmarks import host_waits
+from benchmarks.accelerators.cost import estimate
 from jaxfb import _jax
+from tests import user_functions
 
 
 def test_jit_works_inside_other_transformations():
@@ -61,9 +62,9 @@ def test_loops_give_the_same_in_their_accelerator_form(steps):
         return by_test[1], by_count[1], _jax.select(steps > 0, doubled, start)[1]
 
     expected = (2**steps, 2**steps, 2 if steps else 1)
-    on_accelerator, counts = host_waits.count(loops, np.int32(steps))
+    on_accelerator, cost = estimate(loops, np.int32(steps))
     assert jax.jit(loops)(np.int32(steps)) == on_accelerator == expected
-    assert counts.waits == max(-(-steps // 4), 1)
+    assert cost.waits == max(-(-steps // 4), 1)
 
 
 def test_the_compiler_does_not_multiply_out_data_that_is_closed_over():
@@ -90,6 +91,65 @@ def test_only_an_accelerator_is_asked_for_the_highest_precision(is_function):
             assert {"HIGHEST" in product for product in products} == {platform != "cpu"}
     exact = (A @ x - 1) @ A
     assert np.linalg.norm(np.asarray(found) - exact) <= 1e-6 * np.linalg.norm(exact)
+
+
+def precisions(function, *args):
+    """For each platform, whether the products of the program ask for the highest precision."""
+    with jax.enable_x64(False):
+        traced = jax.jit(function).trace(*args)
+        texts = {p: traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda")}
+    products = r"stablehlo\.(?:dot_general|convolution).*"
+    return {p: {"HIGHEST" in s for s in re.findall(products, text)} for p, text in texts.items()}
+
+
+@pytest.mark.parametrize("form", user_functions.FORMS)
+@pytest.mark.slow_except("prox")
+def test_products_in_a_users_function_have_full_precision(form):
+    Q, y, _ = user_functions.instance(np.float32)
+
+    def gradients(Q, y):
+        batch = jax.vmap(lambda Q, lam: form(Q, y, lam), (None, 0))
+        return jax.grad(lambda *own: jnp.sum(batch(*own) ** 2), (0, 1))(Q, jnp.ones(2))
+
+    found = precisions(gradients, Q, y)
+    assert found["cuda"] == {True}
+    # The methods of a class are not traced apart, so a CPU is asked too.
+    assert found["cpu"] == {False} or form is user_functions.subclass
+
+
+def test_a_users_function_may_ask_for_less_precision():
+    def gradient(product):
+        loss = fb.Smooth(lambda x, _: jnp.sum(product(x, x)))
+        return precisions(loss.gradient, np.ones(3, np.float32))["cuda"]
+
+    def in_a_block(u, v):
+        with jax.default_matmul_precision("tensorfloat32"):
+            return u @ v
+
+    assert gradient(jnp.dot) == gradient(jnp.convolve) == {True}
+    assert gradient(in_a_block) == gradient(lambda *v: jnp.dot(*v, precision="default")) == {False}
+
+
+@pytest.mark.parametrize("shape", [(3,), (4,), (11,), (2, 2), (5, 3), (3, 9), (0,)])
+def test_nested_batches_share_one_bound_on_their_width(shape):
+    widths = []
+
+    def counting(width, function):
+        function = jax.custom_batching.custom_vmap(function)
+
+        @function.def_vmap
+        def _(size, batched, x):
+            widths.append(width * size)
+            return counting(width * size, lambda x: x)(x), True
+
+        return function
+
+    function = _jax.in_chunks(4, lambda x, shared: shared * counting(1, lambda x: x)(x))
+    for _ in shape:
+        function = jax.vmap(function, (0, None))
+    x = np.arange(float(np.prod(shape))).reshape(shape)
+    np.testing.assert_array_equal(function(x, 2.0), 2 * x)
+    assert widths[-1] <= 4
 
 
 def test_nested_loops_do_not_double_the_program():

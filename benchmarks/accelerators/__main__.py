@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmarks.accelerators import audit, cases, compilers, stepping
+from benchmarks.accelerators import audit, cases, compilers, cost
 
 MAX_SECONDS = 90
 _PLATFORMS = {"h100": "cuda", "v5e": "tpu"}
@@ -54,8 +54,8 @@ def main():
         failures += [f"{name}: {program}: {fault}" for fault in audit.faults(function, arrays)]
         waits = ""
         if program == "solve" and not options.no_counts:
-            solution, counts = stepping.count(function, arrays)
-            waits = str(counts.waits)
+            solution, spent = cost.estimate(function, arrays)
+            waits = f"{spent.waits:.0f}"
             if not solution.success:
                 failures.append(f"{name}: the accelerator form ends in {solution.status.name}")
         for target, cells in (rows or {"": ("",) * 3}).items():

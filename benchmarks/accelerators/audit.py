@@ -2,7 +2,7 @@
 
 import jax
 
-from benchmarks.accelerators.stepping import accelerator_branch
+from benchmarks.accelerators.cost import accelerator_branch
 
 # A fixed loop of the library's is a short run of steps. One over entries is as long as x.
 MAX_LOOP = 128

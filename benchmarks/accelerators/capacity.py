@@ -23,7 +23,7 @@ def _shape(mesh, spec, *shape):
 
 
 def batch(mesh, members):
-    """Each member has its own y and λ, and all are in work at once."""
+    """Each member has its own y and λ."""
     own, shared = jax.P("devices"), jax.P()
     specs = {"in_specs": (shared, own, own), "out_specs": own}
     solve = jax.shard_map(jax.vmap(_lasso, (None, 0, 0)), mesh=mesh, check_vma=False, **specs)

@@ -35,6 +35,9 @@ _H100 = {
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 9 }",
 }
+# Autotuning has to run kernels. Without it JAX 0.11.2 cannot make Triton's products, so cuBLAS gets
+# them all.
+_UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 # libtpu would otherwise ask a cloud's metadata server which machine this is. Keep the first.
 _NO_TPU_HOST = {
     "TPU_SKIP_MDS_QUERY": "1",
@@ -91,10 +94,23 @@ def on_one_device(target, arrays):
 
 def compile_for(target, function, *shapes):
     """`function` for the devices that the `shapes` lie on."""
-    # Autotuning would have to run kernels.
-    options = {"xla_gpu_autotune_level": 0} if target == "h100" else None
+    options = _UNTUNED if target == "h100" else None
     start = time.perf_counter()
     program = jax.jit(function).lower(*shapes).compile(options)
-    seconds, memory = time.perf_counter() - start, program.memory_analysis()
+    return Compiled(time.perf_counter() - start, memory_of(program), program.as_text())
+
+
+def skip_autotuning():
+    """Makes a real GPU compile as `compile_for` does, and so in a known time.
+
+    Call it before JAX runs anything. The caller's own `XLA_FLAGS` come last, and so win.
+    """
+    flags = [f"--{name}={str(value).lower()}" for name, value in _UNTUNED.items()]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+
+
+def memory_of(program):
+    """The bytes that one device needs to run a compiled program, its arguments included."""
+    memory = program.memory_analysis()
     total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return Compiled(seconds, total - memory.alias_size_in_bytes, program.as_text())
+    return total - memory.alias_size_in_bytes

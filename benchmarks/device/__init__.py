@@ -1,0 +1,1 @@
+"""The benchmark of one device, which `python -m benchmarks --device` runs."""
