@@ -149,7 +149,7 @@ def raise_on_failure(result: T, status: Status) -> T:
                 for name, advice in _ADVICE.items()]  # fmt: skip
     if not _jax.is_concrete(status):
         return _jax.error_if(result, status.code, messages)
-    worst = _jax.inspect(np.max, status.code)
+    worst = int(_jax.inspect(np.max, status.code))
     if worst != 0:
         raise SolveError(messages[worst])
     return result
