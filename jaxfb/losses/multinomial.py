@@ -61,13 +61,13 @@ class Multinomial(AbstractLinearLoss):
         expected = len(y), len(classes)
         if offset is not None and (found := _inputs.numeric("offset", offset).shape) != expected:
             raise ValueError(f"`offset` must have shape {expected}, one per class, not {found}.")
-        if (found := _inputs.culprit(_is_class, y, len(classes))) is not None:
+        y = np.asarray(y) if _jax.is_on_host(y) else y
+        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+            one_hot = y[:, None] == classes[None]
+        if (found := _inputs.culprit(_has_class, y, one_hot)) is not None:
             raise ValueError(
                 f"`y` must hold class numbers from 0 to {classes[-1]}, but holds {found}."
             )
-        y = np.asarray(y) if _jax.is_on_host(y) else y
-        with jax.numpy_dtype_promotion("standard"):
-            one_hot = y[:, None] == classes[None]
         self.data, self.shape = linear_data(
             A,
             one_hot.astype(y.dtype),
@@ -138,6 +138,5 @@ def _log_softmax(u: Array) -> Array:
     return u - jnp.log1p(class_sums(jnp.where(is_top, 0, jnp.exp(u))))
 
 
-def _is_class(y: AnyArray, num_classes: int) -> AnyArray:
-    with jax.numpy_dtype_promotion("standard"):
-        return (y[:, None] == np.arange(num_classes)[None]).any(axis=1)
+def _has_class(_y: AnyArray, one_hot: AnyArray) -> AnyArray:
+    return one_hot.any(axis=1)
