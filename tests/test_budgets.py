@@ -13,7 +13,7 @@ from benchmarks import batches, first_calls
 from benchmarks.accelerators.cost import estimate
 from jaxfb import _jax
 from jaxfb.linalg.semidefinite import LeastNorm
-from tests import oracles
+from tests import oracles, user_functions
 
 # The most waits, and the most launches.
 ACCELERATOR = {
@@ -99,8 +99,7 @@ def test_no_array_of_a_batch_holds_a_matrix_for_every_member(form):
     """Of 65,536 members, 1,024 are in work at once, with four Newton systems each."""
 
     def code(A, y):
-        soft = fb.Prox(lambda z, gamma: z - z.clip(-gamma, gamma))
-        regularizer = soft if form == "prox" else fb.L1(1.0)
+        regularizer = fb.Prox(user_functions.soft) if form == "prox" else fb.L1(1.0)
         return fb.solve(fb.LeastSquares(A, y), regularizer, throw=False).x
 
     codes = jax.vmap(code, (None, 0))

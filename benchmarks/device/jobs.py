@@ -1,14 +1,13 @@
 """What a job is, and the three stages that it goes through in its process."""
 
 import os
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 
 from benchmarks.accelerators import compilers, cost
-from benchmarks.harness import spread
+from benchmarks.harness import spread, timed
 
 _MAX_RUNS, _ENOUGH_SECONDS, _TOO_SLOW_TO_REPEAT = 7, 1.0, 10.0
 
@@ -89,12 +88,11 @@ def _timed(run, arguments):
     """The result, and the times of some runs after the first, unless that one was very slow."""
 
     def once():
-        start = time.perf_counter()
-        return jax.block_until_ready(run(*arguments)), time.perf_counter() - start
+        return timed(lambda: jax.block_until_ready(run(*arguments)))
 
-    (result, first), times = once(), []
+    (first, result), times = once(), []
     while first < _TOO_SLOW_TO_REPEAT and len(times) < _MAX_RUNS and sum(times) < _ENOUGH_SECONDS:
-        times.append(once()[1])
+        times.append(once()[0])
     return jax.device_get(result), times or [first]
 
 

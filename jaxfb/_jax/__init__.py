@@ -26,7 +26,14 @@ from jaxfb._jax.control_flow import (
 from jaxfb._jax.errors import error_if
 from jaxfb._jax.filters import Packed, join_arrays, jvp, pack, split_arrays, stop_gradient
 from jaxfb._jax.jaxprs import Program, closure_convert, trace
-from jaxfb._jax.kernels import all_batched, in_one_piece, kernel, kernel_with_scratch, one_by_one
+from jaxfb._jax.kernels import (
+    all_batched,
+    axes_of,
+    in_one_piece,
+    kernel,
+    kernel_with_scratch,
+    one_by_one,
+)
 from jaxfb._jax.meshes import mesh_of, replicated, split_along, split_like
 from jaxfb._jax.placement import committed_device, inspect, is_eager_on_cpu, is_on_host
 from jaxfb._jax.platforms import on_any_cpu, on_cpu, on_cuda
@@ -39,6 +46,7 @@ __all__ = [
     "ahead_of_time",
     "aligned_rows",
     "all_batched",
+    "axes_of",
     "batch_any",
     "batch_max",
     "batched_shapes",

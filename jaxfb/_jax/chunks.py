@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from jaxfb._jax.blocks import Block, stack_blocks
-from jaxfb._jax.kernels import all_batched
+from jaxfb._jax.kernels import all_batched, axes_of
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ def in_chunks(width: int, function: Callable[..., T]) -> Callable[..., T]:
 
     @call.def_vmap
     def _(size: int, batched: PyTree, *args: PyTree) -> tuple[T, PyTree]:
-        together = jax.vmap(function, jax.tree.map(lambda b: 0 if b else None, tuple(batched)))
+        together = jax.vmap(function, axes_of(tuple(batched)))
         turns = -(-size // max(width, 1))
 
         def in_turn(*args: PyTree) -> T:

@@ -73,7 +73,7 @@ def one_by_one(function: Callable[..., T], *args: PyTree) -> T:
 
     @_jit_by_flags
     def of_batch(batched: PyTree, arguments: Packed) -> T:
-        together = jax.vmap(traced_once, jax.tree.map(lambda b: 0 if b else None, batched))
+        together = jax.vmap(traced_once, axes_of(batched))
         return on_cpu(functools.partial(_map, traced_once, batched), together, arguments)
 
     call.def_vmap(lambda _size, batched, *args: all_batched(of_batch(tuple(batched), *args)))
@@ -95,6 +95,11 @@ def _jit_by_flags(function: Callable[..., T]) -> Callable[..., T]:
         return staged((tuple(leaves), structure), *args)
 
     return call
+
+
+def axes_of(batched: PyTree) -> PyTree:
+    """The `in_axes` for the flags that a `custom_vmap` rule is given."""
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
 
 
 def all_batched(result: T) -> tuple[T, PyTree]:

@@ -39,7 +39,7 @@ def run(task: Task) -> tuple[Solution, Byproducts]:
     def _(
         size: int, batched: PyTree, tasks: Packed[Task], prepared: Packed, unused: PyTree
     ) -> PyTree:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+        axes = _jax.axes_of(batched[0])
         shared = _jax.pack(None) if any(jax.tree.leaves(batched[1])) else prepared
         run_all = functools.partial(_run_all, size, axes, unknowns, is_direct)
         # A further `vmap` around this one may only fill what room is left.
