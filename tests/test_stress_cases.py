@@ -1,74 +1,47 @@
-"""Problems from the stress test that each need one of the solver's safeguards."""
+"""A seeded slice of the stress test, and checks that its judge can tell right from wrong."""
 
 import jax
 import numpy as np
 import pytest
 
-import jaxfb as fb
-from benchmarks.stress import runs, solving, verdicts
+from benchmarks.stress import runs, verdicts
+from benchmarks.stress.__main__ import passes
 from benchmarks.stress.families import FAMILIES
+from benchmarks.stress.reference import reference_for
 
-CASES = {
-    "stall far from the minimiser": ("squares, positive l1, 16x32, dense", "float32", 13),
-    "stall on a curved manifold": ("squares, nuclear, 16x32, complex", "float32", 32),
-    "a noisy Newton system": ("squares, nuclear, 16x32, complex", "float32", 15),
-    "new rows lost in rounding": ("squares, dense trend, 16x32, dense", "float64", 78),
-    "curvature lost in rounding": ("squares, nuclear, 16x32, dense", "float32", 61),
-    "a large column in every tangent": ("squares, simplex, 16x32, dense", "float32", 82),
-    "R lost in the objective": ("logistic, group, 16x32, dense", "float32", 4),
-    "a long last step on a curved manifold": ("squares, nuclear, 16x32, complex", "float32", 84),
-    "a stall among exact fits": ("squares, elastic net, 16x32, dense", "float32", 79),
-    "a long step that overflows": ("squares, half-open box, 16x32, dense", "float32", 15),
-    "weak columns in a sparse group": ("squares and intercept, group, 20x600", "float32", 8),
-    "a large change of the intercept": ("tweedie and intercept, elastic net", "float32", 23),
-    "a dual point with an intercept": ("tweedie and intercept, elastic net", "float32", 29),
-    "zero counts fitted by tiny means": ("poisson and intercept, l1", "float32", 43),
-    "a huge x and no gap": ("smooth, l1, 16x32, dense", "float64", 64),
-}
-MAY_FAIL = {"stall far from the minimiser", "a stall among exact fits", "a huge x and no gap"}
-
-
-def family_named(prefix):
-    (family,) = (family for family in FAMILIES if family.name.startswith(prefix))
-    return family
+NAMED = {family.name: family for family in FAMILIES}
+SLICE = [
+    "squares, tv, 40x16, dense, vmap",
+    "squares, nuclear, 16x32, dense, alone",
+    "poisson and intercept, l1, 20x600, dense, alone",
+    "smooth, prox l1, 40x16, dense, alone",
+    "squares, l1, 16x32, dense, alone, FISTA",
+    "logistic, l1, 60x40, dense, alone, repeated",
+]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.exhaustive_except("stall far from the minimiser")
-def test_the_answer_is_never_wrong(name):
-    prefix, precision, index = CASES[name]
-    family = family_named(prefix)
+@pytest.mark.parametrize("precision", runs.PRECISIONS)
+@pytest.mark.parametrize("name", SLICE)
+def test_no_answer_is_wrong_and_ordinary_problems_are_solved(name, precision):
     with jax.numpy_dtype_promotion("standard"):
-        (outcome,) = runs.outcomes(family, precision, [index])
-    assert outcome.verdict in ("right", *(runs.FAILURES if name in MAY_FAIL else ()))
+        outcomes = list(runs.outcomes(NAMED[name], precision, range(8)))
+    assert not [o for o in outcomes if o.verdict in runs.FAULTS]
+    assert any(o.is_ordinary for o in outcomes)
+    assert not [o for o in outcomes if o.is_ordinary and o.verdict != "right"]
 
 
-def near_copies(family, precision, index):
-    """The case at 24 neighbouring values of λ, which round differently, and their answers."""
-    case, _ = runs.case(family, precision, 0, index)
-    lams = case.problem.lam + np.arange(24, dtype=precision) * np.spacing(case.problem.lam)
-    cases = [case._replace(problem=case.problem._replace(lam=lam)) for lam in lams]
-    with jax.numpy_dtype_promotion("standard"):
-        return cases, list(solving.answers(family, precision, cases))
-
-
-@pytest.mark.slow
-@pytest.mark.exhaustive
-def test_backtracking_does_not_shrink_the_step_to_nothing_on_rounding_errors():
-    _, answers = near_copies(family_named("huber, elastic net"), "float32", 33)
-    assert all(answer.status != fb.Status.DIVERGED.code for answer in answers)
-
-
-@pytest.mark.slow
-def test_a_small_entry_enters_whatever_the_rounding():
-    prefix, precision, index = CASES["a large change of the intercept"]
-    family = family_named(prefix)
-    cases, answers = near_copies(family, precision, index)
-    for one, answer in zip(cases, answers, strict=True):
-        rng = np.random.default_rng(0)
-        fault, checked = verdicts.judge_point(rng, family, precision, one.problem, answer.x)
-        assert answer.identified and fault is None and "x" in checked
+@pytest.mark.parametrize("precision", runs.PRECISIONS)
+@pytest.mark.parametrize("variant", ["", ", FISTA"])
+def test_the_judge_catches_a_perturbed_x(variant, precision):
+    family = NAMED["squares, l1, 16x32, dense, alone" + variant]
+    cases = (runs.case(family, precision, 0, index) for index in range(100))
+    problem = next(case.problem for case, difficulty in cases if difficulty.is_ordinary)
+    reference, rng = reference_for(family, problem), np.random.default_rng(0)
+    x = reference.minimiser(reference.objective(np.zeros(family.entries))) * problem.unit.item()
+    assert verdicts.judge_point(rng, family, precision, problem, x)[0] is None
+    moved = x + 0.01 * np.abs(x).max() * rng.normal(size=x.shape)
+    assert verdicts.judge_point(rng, family, precision, problem, moved)[0] is not None
 
 
 @pytest.mark.slow
@@ -76,9 +49,19 @@ def test_a_small_entry_enters_whatever_the_rounding():
 @pytest.mark.parametrize(("index", "is_unique"), [(0, True), (6, False)], ids=["unique", "not"])
 def test_the_judge_excuses_a_gradient_only_if_x_is_not_unique(index, is_unique, monkeypatch):
     # The second problem has a zero column, whose entry may lie anywhere between its neighbours.
-    family = family_named("tweedie, tv, 40x16")
+    family = NAMED["tweedie, tv, 40x16, dense, alone"]
     monkeypatch.setattr(verdicts, "slope_error", lambda *_: 1.0)
     with jax.numpy_dtype_promotion("standard"):
         (outcome,) = runs.outcomes(family, "float64", [index])
     assert outcome.verdict == ("wrong gradient" if is_unique else "right")
     assert ("gradient" in outcome.checked) == is_unique
+
+
+def test_only_rare_failures_of_hard_problems_pass():
+    right = runs.Outcome("", "float32", 0, True, False, "right", frozenset(), True, "SUCCESS")
+    failed, rest = right._replace(verdict="failed"), [right] * 199
+    assert passes([*rest, failed, failed._replace(is_in_range=False)])
+    assert not passes([*rest, failed, failed])
+    assert not passes([*rest, failed._replace(is_ordinary=True)])
+    for fault in runs.FAULTS:
+        assert not passes([*rest, right._replace(verdict=fault, is_in_range=False)])

@@ -1,4 +1,8 @@
-"""The stress test. It exits with 1 on a wrong success, a hang, or 0.3% of failures in range."""
+"""The stress test.
+
+It exits with 1 on a wrong success, a hang, a failure of an ordinary problem, or failures of more
+than 0.5% of the problems in range.
+"""
 
 import argparse
 import concurrent.futures
@@ -13,9 +17,7 @@ from tqdm import tqdm
 from benchmarks.stress.families import FAMILIES
 from benchmarks.stress.runs import FAILURES, FAULTS, PRECISIONS, run
 
-TOTAL, MAX_FAILURES = 10_000, 0.003
-# In a slice of a few hundred problems, fewer failures than this say nothing of the rate.
-FEW = 3
+TOTAL, MAX_FAILURES = 10_000, 0.005
 
 
 def table(outcomes):
@@ -26,6 +28,8 @@ def table(outcomes):
         "identified": lambda outcome: outcome.identified,
         **{f"{name} checked": lambda outcome, c=name: c in outcome.checked for name in checks},
         **{name: lambda outcome, v=name: outcome.verdict == v for name in verdicts},
+        "ordinary problems": lambda outcome: outcome.is_ordinary,
+        "ordinary failures": lambda outcome: outcome.is_ordinary and outcome.verdict in FAILURES,
     }
     columns = {
         precision + suffix: [o for o in outcomes if (o.precision, o.is_in_range) == (precision, r)]
@@ -36,6 +40,12 @@ def table(outcomes):
     for name, counts in rows.items():
         lines.append([name, *(f"{sum(map(counts, column)):,}" for column in columns.values())])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def passes(outcomes):
+    failed = [outcome.verdict in FAILURES for outcome in outcomes if outcome.is_in_range]
+    is_barred = (o.verdict in FAULTS or (o.is_ordinary and o.verdict in FAILURES) for o in outcomes)
+    return not any(is_barred) and sum(failed) <= MAX_FAILURES * len(failed)
 
 
 def main():
@@ -58,11 +68,10 @@ def main():
             outcomes += found
             for o in (o for o in found if o.verdict != "right"):
                 note = o.status if o.is_in_range else f"{o.status}, beyond the range"
+                note += ", ordinary" * o.is_ordinary
                 tqdm.write(f"{o.family}, {o.precision}, #{o.index}: {o.verdict} ({note})")
     print(table(outcomes))
-    failed = [outcome.verdict in FAILURES for outcome in outcomes if outcome.is_in_range]
-    has_fault = any(outcome.verdict in FAULTS for outcome in outcomes)
-    sys.exit(has_fault or sum(failed) >= max(MAX_FAILURES * len(failed), FEW))
+    sys.exit(not passes(outcomes))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from benchmarks.stress.penalties import PENALTIES
 WIDE, TALL = (16, 32), (40, 16)
 # Enough columns for working sets.
 VERY_WIDE = (20, 600)
-CLASSES = 3
 
 
 class Family(NamedTuple):
@@ -22,6 +21,10 @@ class Family(NamedTuple):
         form: How A is given: "dense", "complex", "sparse" or "function".
         batch: How many problems are solved together under `vmap`; `None` for one alone.
         intercept: Whether the loss has one. It must then be "squares" or one of `LINKS`.
+        is_prox: Whether the penalty is given only as a function, one of `PROXES`.
+        is_first_order: Whether FISTA solves it, which promises only the objective.
+        is_repeated: Whether A = [B, B].
+        classes: How many a multinomial loss has.
     """
 
     loss: str
@@ -30,18 +33,25 @@ class Family(NamedTuple):
     form: str = "dense"
     batch: int | None = None
     intercept: bool = False
+    is_prox: bool = False
+    is_first_order: bool = False
+    is_repeated: bool = False
+    classes: int = 3
 
     @property
     def name(self):
         batch = "alone" if self.batch is None else "vmap"
         loss = self.loss + " and intercept" * self.intercept
-        return f"{loss}, {self.penalty}, {self.size[0]}x{self.size[1]}, {self.form}, {batch}"
+        penalty = "prox " * self.is_prox + self.penalty
+        name = f"{loss}, {penalty}, {self.size[0]}x{self.size[1]}, {self.form}, {batch}"
+        name += ", FISTA" * self.is_first_order + ", repeated" * self.is_repeated
+        return name + f", {self.classes} classes" * (self.classes != 3)
 
     @property
     def shape(self):
         """That of x."""
         if self.loss == "multinomial":
-            return self.size[1], CLASSES
+            return self.size[1], self.classes
         return (4, self.size[1] // 4) if PENALTIES[self.penalty].is_matrix else self.size[1:]
 
     @property
@@ -52,6 +62,16 @@ class Family(NamedTuple):
     def pattern(self):
         """The entries of A that may be nonzero."""
         return np.random.default_rng(0).random(self.size) < (0.4 if self.form == "sparse" else 1)
+
+    def determined(self, x):
+        """A flat x, less its part along the directions in which the family's minimisers differ."""
+        if self.is_repeated:
+            return np.tile(x.reshape(2, -1).mean(axis=0), 2)
+        if self.classes % 2 == 0:
+            # A row's ℓ1 norm is the same for any shift between its two middle entries.
+            rows = x.reshape(self.shape)
+            return (rows - rows.mean(axis=1, keepdims=True)).ravel()
+        return x
 
 
 FAMILIES = [
@@ -95,4 +115,16 @@ FAMILIES = [
     Family("multinomial", "l1", TALL, intercept=True),
     Family("multinomial", "nuclear", TALL),
     Family("pointwise", "l1", TALL, intercept=True),
+    Family("squares", "l1", WIDE, is_prox=True),
+    Family("squares", "group", TALL, batch=4, is_prox=True),
+    Family("squares", "half-open box", TALL, is_prox=True),
+    Family("smooth", "l1", TALL, is_prox=True),
+    Family("squares", "l1", WIDE, is_first_order=True),
+    Family("smooth", "l1", TALL, is_first_order=True),
+    Family("squares", "l1", TALL, is_prox=True, is_first_order=True),
+    Family("squares", "half-open box", TALL, is_first_order=True),
+    Family("squares", "l1", (16, 64), is_repeated=True),
+    Family("logistic", "l1", (60, 40), is_repeated=True),
+    Family("squares", "slope", (20, 40), is_repeated=True),
+    Family("multinomial", "l1", TALL, intercept=True, classes=4),
 ]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -66,6 +67,20 @@ def _trend(z):
     return cp.norm1(cp.diff(z, 2)), []
 
 
+def _soft(z, lam, gamma):
+    return jnp.sign(z) * jnp.maximum(jnp.abs(z) - gamma * lam, 0)
+
+
+def _shrink_groups(z, lam, gamma):
+    groups = z.reshape(-1, BLOCK)
+    squares = jnp.sum(groups**2, axis=1, keepdims=True)
+    # The root has no derivative at 0.
+    sizes = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    return (groups / sizes * jnp.maximum(sizes - gamma * lam, 0)).ravel()
+
+
+# As a user would write them: `prox(z, lam, gamma)`.
+PROXES = {"l1": _soft, "group": _shrink_groups, "half-open box": lambda z, *_: jnp.maximum(z, 0)}
 # Those with no λ.
 UNWEIGHTED = {"box", "half-open box", "l1 ball", "simplex", "zero"}
 # The manual asks for float64 with these.

@@ -11,6 +11,21 @@ from tests import oracles
 
 # The least λ/λ_max that must be solved.
 SMALL_LAMBDA = {"float32": 1e-6, "float64": 1e-11}
+# The bounds on the condition number and on λ/λ_max: of an ordinary problem, and of FISTA's range.
+ORDINARY_CONDITION, ORDINARY_LAMBDA = 1000, 1e-4
+FIRST_ORDER_CONDITION, FIRST_ORDER_LAMBDA = 100, 1e-3
+
+
+class Difficulty(NamedTuple):
+    """What is asked of the solver. It may never be wrong.
+
+    Attributes:
+        is_in_range: Whether it may fail only rarely.
+        is_ordinary: Whether it may not fail at all.
+    """
+
+    is_in_range: bool
+    is_ordinary: bool
 
 
 class Problem(NamedTuple):
@@ -46,7 +61,7 @@ def gaussian(rng, shape, is_complex):
 
 
 def draw(rng, family, precision):
-    """A problem with numbers in `precision`, and whether that precision must solve it."""
+    """A problem with numbers in `precision`, and its difficulty in that precision."""
     (m, _), relative = family.size, PENALTIES[family.penalty].relative
     A = _matrix(rng, family)
     if family.loss in LINKS:
@@ -76,7 +91,7 @@ def draw(rng, family, precision):
     else:
         is_in_range = fraction >= SMALL_LAMBDA[precision]
     is_in_range &= family.penalty not in TRENDS or precision == "float64"
-    return Problem(*scaled).rounded(precision), bool(is_in_range)
+    return Problem(*scaled).rounded(precision), _difficulty(family, A, fraction, is_in_range)
 
 
 def _with_link(rng, family, precision, A):
@@ -92,8 +107,9 @@ def _with_link(rng, family, precision, A):
     y = link.draw(rng, u / size + offset - offset.mean() + level, power)
     weights = 10 ** rng.uniform(-1, 1, m) * (rng.random(m) < 0.9)
     # The first samples keep the intercept finite.
-    weights[:3] = 1
-    y[:3] = np.maximum(y[:3], 1) if is_count else np.eye(3) if classes > 1 else [[1], [-1], [1]]
+    k = max(classes, 3)
+    weights[:k] = 1
+    y[:k] = np.maximum(y[:k], 1) if is_count else np.eye(k) if classes > 1 else [[1], [-1], [1]]
     A = A / size
     b = link.intercept(offset, y, power, weights) if family.intercept else 0
     gradient = A.T @ (weights[:, None] * link.slope(offset + b, y, power))
@@ -101,13 +117,24 @@ def _with_link(rng, family, precision, A):
     fraction, unit = _fraction(rng, family, precision), 2.0 ** rng.integers(-20, 21)
     lam = fraction * oracles.lambda_max(relative, np.eye(gradient.size), gradient.ravel(), shape)
     problem = Problem(A / unit, y, weights, power, lam / unit, unit, offset)
-    return problem.rounded(precision), bool(fraction >= SMALL_LAMBDA[precision])
+    is_in_range = fraction >= SMALL_LAMBDA[precision]
+    return problem.rounded(precision), _difficulty(family, A, fraction, is_in_range)
+
+
+def _difficulty(family, A, fraction, is_in_range):
+    fraction = np.inf if family.penalty in UNWEIGHTED else fraction
+    if family.is_first_order:
+        is_in_range &= _raw_condition(A) <= FIRST_ORDER_CONDITION and fraction >= FIRST_ORDER_LAMBDA
+    is_ordinary = is_in_range and _condition(A) < ORDINARY_CONDITION and fraction > ORDINARY_LAMBDA
+    return Difficulty(bool(is_in_range), bool(is_ordinary))
 
 
 def direction(rng, family, problem):
     """A random change of A, y and λ, of the size of each of them, and of each column of A."""
     A, y, is_complex = problem.A, problem.y, np.iscomplexobj(problem.A)
     of_A = np.abs(A).max(axis=0) * gaussian(rng, A.shape, is_complex) * family.pattern
+    if family.is_repeated:
+        of_A = np.tile(of_A[:, : A.shape[1] // 2], 2)
     of_y = np.abs(y).max() * gaussian(rng, y.shape, is_complex) * (family.loss != "logistic")
     if family.loss in LINKS:
         of_y = y * rng.normal(size=y.shape) * (LINKS[family.loss] is LINKS["poisson"])
@@ -121,8 +148,16 @@ def _condition(A):
     return values[0] / values[values > 1e-14].min(initial=1)
 
 
+def _raw_condition(A):
+    """The condition number off the kernel, with the columns as they are."""
+    values = np.linalg.svd(A, compute_uv=False)
+    return values[0] / values[values > 1e-14 * values[0]].min()
+
+
 def _matrix(rng, family):
     (m, n), is_complex = family.size, family.form == "complex"
+    if family.is_repeated:
+        return np.tile(_matrix(rng, family._replace(size=(m, n // 2), is_repeated=False)), 2)
     A = gaussian(rng, (m, n), is_complex) / (m + n) ** 0.5
     if rng.random() < 0.6:
         left, _, right = np.linalg.svd(A, full_matrices=False)

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         is_in_range: Whether the precision must solve it. Otherwise it may fail, but not be wrong.
+        is_ordinary: Whether it is so far within the range that one failure is too many.
         verdict: "right", or one of `FAULTS` and `FAILURES`.
         checked: Which of "objective", "x" and "gradient" the references could judge.
         identified: Whether it succeeded with a verified structure.
@@ -41,6 +42,7 @@ class Outcome(NamedTuple):
     precision: str
     index: int
     is_in_range: bool
+    is_ordinary: bool
     verdict: str
     checked: frozenset
     identified: bool
@@ -48,12 +50,12 @@ class Outcome(NamedTuple):
 
 
 def case(family, precision, seed, index):
-    """A case that depends on these arguments alone, and whether it is in range."""
+    """A case that depends on these arguments alone, and its difficulty."""
     rng = np.random.default_rng([seed, zlib.crc32(f"{family.name}{precision}".encode()), index])
-    problem, is_in_range = problems.draw(rng, family, precision)
+    problem, difficulty = problems.draw(rng, family, precision)
     direction = problems.direction(rng, family, problem).rounded(precision)
     cotangent = problems.gaussian(rng, family.entries, family.form == "complex")
-    return Case(problem, direction, cotangent), is_in_range
+    return Case(problem, direction, family.determined(cotangent)), difficulty
 
 
 def run(family, count, seed=0):
@@ -62,22 +64,22 @@ def run(family, count, seed=0):
 
 
 def outcomes(family, precision, indices, seed=0):
-    cases, ranges = zip(*(case(family, precision, seed, i) for i in indices), strict=True)
+    cases, difficulties = zip(*(case(family, precision, seed, i) for i in indices), strict=True)
     answers = solving.answers(family, precision, cases)
-    for index, one, is_in_range, answer in zip(indices, cases, ranges, answers, strict=True):
+    for index, one, difficulty, answer in zip(indices, cases, difficulties, answers, strict=True):
         rng, status = np.random.default_rng([seed, index]), fb.Status(answer.status).name
         fault, checked = verdicts.judge_point(rng, family, precision, one.problem, answer.x)
         if status != "SUCCESS":
             verdict = "right, but failed" if checked and not fault else "failed"
         elif fault:
             verdict = f"wrong {fault}"
-        elif is_in_range and "x" in checked:
+        elif difficulty.is_in_range and "x" in checked:
             verdict = _judge_gradient(rng, family, precision, one, answer, checked)
         else:
             verdict = "right"
         verdict = "hang" if answer.seconds > HANG_SECONDS else verdict
         identified = bool(answer.identified) and status == "SUCCESS"
-        facts = is_in_range, verdict, frozenset(checked), identified, status
+        facts = *difficulty, verdict, frozenset(checked), identified, status
         yield Outcome(family.name, precision, index, *facts)
 
 

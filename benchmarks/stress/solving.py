@@ -1,4 +1,4 @@
-"""jaxfb's answers, with default options, inside `jit` and `grad` as a user would ask for them."""
+"""jaxfb's answers, at the default `tol`, inside `jit` and `grad` as a user would ask for them."""
 
 import functools
 import time
@@ -11,17 +11,16 @@ from jax.experimental.sparse import BCOO
 from jax.scipy.special import xlog1py, xlogy
 
 import jaxfb as fb
-from benchmarks.stress.families import CLASSES
 from benchmarks.stress.links import LINKS
-from benchmarks.stress.penalties import PENALTIES
+from benchmarks.stress.penalties import PENALTIES, PROXES
 
 
 class Answer(NamedTuple):
     """What a solve gave.
 
     Attributes:
-        slope: The derivative of ⟨cotangent, x⟩ along the direction.
-        dimension: That of the manifold of x.
+        slope: The derivative of ⟨cotangent, x⟩ along the direction; NaN for FISTA.
+        dimension: That of the manifold of x; for a prox function, the number of nonzeros.
         seconds: The time of the whole batch, once compiled.
     """
 
@@ -41,8 +40,9 @@ def answers(family, precision, cases):
         chosen = cases[start : start + size]
         padded = [*chosen, *chosen[-1:] * (size - len(chosen))]
         batch = jax.tree.map(lambda *leaves: _rounded(np.stack(leaves), precision), *padded)
+        shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), batch)
         with jax.enable_x64(precision == "float64"):
-            program = _program(family).lower(*batch).compile()
+            program = _program(family, shapes)
             began = time.perf_counter()
             result = jax.device_get(program(*batch))
         seconds = time.perf_counter() - began
@@ -54,22 +54,27 @@ def _rounded(values, precision):
     return values.astype(np.result_type(precision, 1j) if np.iscomplexobj(values) else precision)
 
 
-@functools.cache
-def _program(family):
+@functools.lru_cache(maxsize=2)
+def _program(family, shapes):
+    """Compiled, so that timings leave that out. The cache holds a family's two precisions."""
+
     def one(problem, direction, cotangent):
         def projection(t):
             solution = _solve(family, problem.moved(t, direction))
             x = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(solution.x)])
             facts = solution.status.code, solution.identified, solution.num_steps
-            return jnp.vdot(cotangent, x).real, (x, *facts, solution.manifold.dimension)
+            dimension = jnp.count_nonzero(x) if family.is_prox else solution.manifold.dimension
+            return jnp.vdot(cotangent, x).real, (x, *facts, dimension)
 
+        if family.is_first_order:
+            return *projection(0.0)[1], jnp.array(jnp.nan)
         slope, results = jax.grad(projection, has_aux=True)(0.0)
         return *results, slope
 
     def alone(*batch):
         return jax.tree.map(lambda v: v[None], one(*jax.tree.map(lambda v: v[0], batch)))
 
-    return jax.jit(alone if family.batch is None else jax.vmap(one))
+    return jax.jit(alone if family.batch is None else jax.vmap(one)).lower(*shapes).compile()
 
 
 def _solve(family, problem):
@@ -77,8 +82,12 @@ def _solve(family, problem):
     if family.loss == "smooth":
         x0 = jnp.zeros(n, problem.A.dtype)
         x0 = tuple(jnp.split(x0, 2)) if family.penalty == "separable" else x0
-    regularizer = PENALTIES[family.penalty].build(problem.lam, problem.unit, n)
-    return fb.solve(_loss(family, problem), regularizer, x0=x0, throw=False)
+    if family.is_prox:
+        regularizer = fb.Prox(PROXES[family.penalty], problem.lam)
+    else:
+        regularizer = PENALTIES[family.penalty].build(problem.lam, problem.unit, n)
+    solver = fb.FISTA(restart=True) if family.is_first_order else fb.Hybrid()
+    return fb.solve(_loss(family, problem), regularizer, solver, x0=x0, throw=False)
 
 
 def _loss(family, problem):
@@ -104,7 +113,7 @@ def _with_link(family, A, problem):
     options = {"weights": problem.weights, "intercept": family.intercept, "shape": family.shape}
     if family.loss == "multinomial":
         return fb.Multinomial(
-            A, problem.y.argmax(axis=1), CLASSES, offset=problem.offset, **options
+            A, problem.y.argmax(axis=1), family.classes, offset=problem.offset, **options
         )
     make = {
         "binomial": fb.Logistic,

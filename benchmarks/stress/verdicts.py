@@ -38,10 +38,12 @@ def judge_point(rng, family, precision, problem, x):
             return "objective", {"objective"}
     if best is None:
         return None, set()
+    if family.is_first_order:
+        return None, {"objective"}
 
     # Where x is 0, its size is that of a step from there.
     scale = max(np.linalg.norm(best), reference.target_size() / (np.linalg.norm(reference.A) or 1))
-    distance = np.linalg.norm(z - best)
+    distance = np.linalg.norm(family.determined(z - best))
     if distance <= X_TOL[precision] * scale:
         return None, {"objective", "x"}
     # Two minimisers, as of equal columns, differ by the rounding of this comparison alone.
@@ -76,7 +78,9 @@ def _uncertainty(rng, family, precision, problem, best, size):
         noise = problems.gaussian(rng, best.shape, np.iscomplexobj(best))
         force = reference.force_scale(best) + size / max(np.abs(best).max(), 1)
         other = reference.minimiser(size, error * force * noise)
-        distances.append(np.inf if other is None else np.linalg.norm(other - best))
+        if other is None:
+            return np.inf
+        distances.append(np.linalg.norm(family.determined(other - best)))
     return max(distances)
 
 
@@ -87,8 +91,8 @@ def slope_error(family, precision, case, answer):
     found = solving.answers(family, "float64", [case.moved(t) for t in steps])
     if any(other.status != 0 or other.dimension != found[0].dimension for other in found):
         return None
-    x, tol = {t: other.x for t, other in zip(steps, found, strict=True)}, GRADIENT_TOL[precision]
-    derivative = (x[STEP] - x[-STEP]) / (2 * STEP)
+    x = {t: family.determined(other.x) for t, other in zip(steps, found, strict=True)}
+    derivative, tol = (x[STEP] - x[-STEP]) / (2 * STEP), GRADIENT_TOL[precision]
     size = np.linalg.norm(derivative)
 
     def change(t):
