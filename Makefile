@@ -17,7 +17,7 @@ AS_FOR_USERS := $(PYTEST) $(UNCHECKED) --xla-defaults checks/test_whole_solves.p
 SLOW := tests checks/test_estimator_checks.py
 version_of = $$($(COMPILERS)/bin/pip show $(1) | sed -n "s/^Version: //p")
 
-.PHONY: demo test test-short lint docs outputs notebooks slow exhaustive wheel versions
+.PHONY: demo test test-short lint docs outputs notebooks slow wheel versions
 .PHONY: install-bench install-peers bench bench-quick stress-slice stress figures
 .PHONY: accelerators accelerators-slice capacity device-fit
 
@@ -33,7 +33,7 @@ test-short: $(VENV)/dev
 		tests/operators tests/estimators --ignore tests/estimators/test_regressors.py \
 		$(patsubst %,tests/test_%.py,jax threads kernels cholesky optim plot stored)
 	$(AS_FOR_USERS) -k "float32 and wide"
-	$(BIN)/pytest -q $(UNCHECKED) tests/test_sharding.py -m "not exhaustive" -k tall
+	$(BIN)/pytest -q $(UNCHECKED) tests/test_sharding.py -k tall
 	$(BIN)/pytest -q $(UNCHECKED) checks/test_examples.py -k nnx
 
 lint: $(VENV)/dev
@@ -56,15 +56,10 @@ notebooks: $(VENV)/dev
 	$(PYTEST) checks/test_notebooks.py
 
 slow: $(VENV)/dev
-	$(PYTEST) checks/test_lowering.py -m "not exhaustive"
-	$(AS_FOR_USERS) -m "not exhaustive"
+	$(PYTEST) checks/test_lowering.py
+	$(AS_FOR_USERS)
 	$(BIN)/pytest -q checks/device --device cpu
-	$(GROUPED) $(UNCHECKED) -m "slow and not exhaustive" $(SLOW)
-
-exhaustive: $(VENV)/dev bench-quick
-	$(PYTEST) checks/test_lowering.py -m exhaustive
-	$(AS_FOR_USERS) -m exhaustive
-	$(GROUPED) -m "slow and exhaustive" $(SLOW)
+	$(GROUPED) $(UNCHECKED) -m slow $(SLOW)
 
 wheel: $(VENV)/dev
 	$(BIN)/pytest -q checks/test_install.py

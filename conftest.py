@@ -53,10 +53,6 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: _group(item) not in _LONGEST)
     for item in items:
-        for name in ("slow", "exhaustive"):
-            for exempt in list(item.iter_markers(f"{name}_except")):
-                if not set(exempt.args) & set(item.callspec.id.split("-")):
-                    item.add_marker(name)
         item.add_marker(pytest.mark.xdist_group(_group(item)))
 
 

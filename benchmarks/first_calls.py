@@ -32,6 +32,10 @@ def with_jaxfb(A, y, lam, kind="l1"):
     return fb.solve(loss, REGULARIZERS[kind](lam), throw=False).x
 
 
+def with_fista(A, y, lam):
+    return fb.solve(fb.LeastSquares(A, y), fb.L1(lam), fb.FISTA(), throw=False).x
+
+
 def jaxopt_solver():
     import jaxopt
 
@@ -83,6 +87,7 @@ def estimator():
 WORKS = {
     "Lasso, 300×3000": lambda: single(with_jaxfb, (300, 3000)),
     "Lasso, 300×3000, jaxopt": lambda: single(jaxopt_solver(), (300, 3000)),
+    "Lasso, 300×3000, `FISTA()`": lambda: single(with_fista, (300, 3000)),
     "gradient of 256 Lassos, 64×256": lambda: training_step(with_jaxfb),
     "gradient of 256 Lassos, 64×256, jaxopt": lambda: training_step(jaxopt_solver()),
     "Lasso, 1800×450": lambda: single(with_jaxfb, (1800, 450)),

@@ -7,10 +7,6 @@ from sklearn.utils.estimator_checks import check_estimator
 from jaxfb import estimators
 
 # The others compile many programs of their own.
-IN_CI = (
-    *("Lasso", "ElasticNet", "LassoCV", "WeightedLasso"),
-    *("SparseLogisticRegression", "GeneralizedLinearEstimator"),
-)
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +17,6 @@ def _single_precision_as_users_have_it():
 
 @pytest.mark.parametrize("name", [name for name in estimators.__all__ if name[0].isupper()])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except(*IN_CI)
 def test_check_estimator(name):
     short_grid = {"alphas": 5} if name.endswith("CV") else {}
     check_estimator(getattr(estimators, name)(**short_grid), on_skip=None)

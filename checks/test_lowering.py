@@ -28,7 +28,6 @@ CATALOGUE = {
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-@pytest.mark.exhaustive_except(*REGULARIZERS, "image", "slope", "box", "simplex")
 def test_lowers_for_accelerators_without_float64_or_callbacks(name):
     make, shape = CATALOGUE[name]
 

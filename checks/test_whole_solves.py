@@ -94,8 +94,6 @@ def assert_solves(name, dtype):
     ("name", "dtype"),
     [(name, "float32") for name in PROBLEMS] + [(name, "float64") for name in WITH_KERNELS],
 )
-@pytest.mark.exhaustive_except("wide", "sparse", "linf", "slope", "nuclear", "signal", "image")
-@pytest.mark.exhaustive_except("float32", "wide")
 def test_as_optimised_for_users(name, dtype, pytestconfig):
     assert pytestconfig.getoption("xla_defaults")
     assert_solves(name, dtype)

@@ -19,11 +19,13 @@ _ADVICE = {
     ),
     "PRECISION": (
         "The floating-point precision cannot reach `tol` on this problem. Loosen `tol`, or give "
-        'float64 data after `jax.config.update("jax_enable_x64", True)`.'
+        'float64 data after `jax.config.update("jax_enable_x64", True)`. A loss of your own must '
+        "be smooth: round off any kink, such as that of a hinge or a quantile loss."
     ),
     "DIVERGED": (
         "The iterates diverged. Lower the inertia or the step, check any `lipschitz` that you "
-        "gave, and check that the problem is convex and has a minimiser."
+        "gave, and check that the loss is convex and smooth. The problem must have a minimiser: "
+        "classes that can be separated need a penalty."
     ),
     "NON_FINITE": (
         "The loss is not finite at the start: the data or `x0` hold a NaN or an infinity, or "

@@ -60,6 +60,11 @@ def scale(factor: ArrayLike, u: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(factor).astype(leaf.dtype) * leaf, u)
 
 
+def times(factors: PyTree, u: PyTree) -> PyTree:
+    """The product entry by entry, with real `factors`."""
+    return jax.tree.map(scale, factors, u)
+
+
 def add_scaled(u: PyTree, factor: ArrayLike, v: PyTree) -> PyTree:
     """u + factor · v."""
     return add(u, scale(factor, v))

@@ -49,7 +49,6 @@ def test_the_audit_sees_the_accelerator_form_alone():
 
 @pytest.mark.parametrize("name", cases.CASES, ids=lambda name: name.replace(" ", "-"))
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("trend", "completion")
 def test_no_loop_over_entries_or_members(name):
     assert audit.faults(*cases.staged(name, "gradient of sweep")) == []
 

@@ -11,8 +11,6 @@ from sklearn import datasets
 
 import jaxfb as fb
 from benchmarks import dictionary_learning
-from jaxfb.derivatives import factors
-from jaxfb.solvers.backward import manifold_of
 from tests import cvxpy_oracles, oracles
 from tests.problems import P1, REGULARIZERS, paper, small
 
@@ -61,7 +59,6 @@ def recover(kind, A, x, fraction, dtype, *solver):
         ),
     ],
 )
-@pytest.mark.exhaustive_except("l1")
 def test_small_lambda_is_solved_and_a_smaller_one_is_never_wrong(kind, field, dtype):
     for seed in range(3):
         A, x = compressed_sensing(kind, field, seed)
@@ -101,8 +98,7 @@ def test_a_given_tol_bounds_the_gap_over_f_at_zero_and_saves_steps():
 
 @every_dtype
 @pytest.mark.parametrize("kind", oracles.KINDS)
-@pytest.mark.slow_except("l1")
-@pytest.mark.exhaustive_except("l1", "float32")
+@pytest.mark.slow
 def test_hybrid_identifies_the_manifold(kind, dtype):
     assert small(kind).solve(dtype=dtype).identified
     assert not small(kind).solve(dtype=dtype, max_steps=1, throw=False).identified
@@ -218,20 +214,3 @@ def test_the_float32_gradient_with_a_curved_regularizer_at_a_small_lambda():
         exact = np.outer(y - columns @ exact_x, w) - np.outer(columns @ w, exact_x)
         assert len(signs) > len(y) and distance(x[x != 0], exact_x) <= 1e-3
         assert distance(found[:, x != 0], exact) <= 1e-3
-
-
-def test_a_derivative_refines_the_residual_only_where_rounding_spoils_it():
-    rng = np.random.default_rng(0)
-    A, y = rng.normal(size=(8, 12)), rng.normal(size=8)
-    loss, without_rounding = fb.LeastSquares(A, y), jax.jit(factors.without_rounding)
-
-    def residuals(ridge):
-        dual = np.linalg.solve(A @ A.T + ridge * np.eye(8), y)
-        x = jnp.asarray(dual @ A)
-        plain, manifold = factors.dual_of(loss, x), manifold_of(fb.ElasticNet(0.0, ridge), x)
-        return plain, without_rounding(loss, manifold, plain), -ridge * dual
-
-    plain, refined, _ = residuals(1.0)
-    assert np.array_equal(refined, plain)
-    plain, refined, exact = residuals(1e-9)
-    assert distance(refined, exact) < 1e-12 < 1e-8 < distance(plain, exact)

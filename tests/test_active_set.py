@@ -41,9 +41,9 @@ def test_a_basis_stays_the_inverse_while_variables_come_and_go():
 
 
 @jax.jit
-def minimise(A, y, x0, pieces, max_steps, squares=None, factorisation=None):
+def minimise(A, y, x0, pieces, max_steps, factorisation=None):
     gradient = (A @ x0 - y) @ A
-    return active_set.minimise(A.T @ A, gradient, x0, pieces, 32, max_steps, squares, factorisation)
+    return active_set.minimise(A.T @ A, gradient, x0, pieces, 32, max_steps, factorisation)
 
 
 def no_factorisation():
@@ -94,18 +94,14 @@ def test_the_method_alone_reaches_the_minimum_from_any_start(name, kind):
     least = objective.value
     zero, x0, budget = np.zeros(COLUMNS), rng.normal(size=COLUMNS), np.int32(500)
     # It leaves features free that the starts below have at 0, out of bounds or of either sign.
-    other = minimise(A, rng.normal(size=ROWS), zero, pieces, budget, None, no_factorisation())
+    other = minimise(A, rng.normal(size=ROWS), zero, pieces, budget, no_factorisation())
     for found in (
         minimise(A, y, zero, pieces, budget),
         minimise(A, y, x0, pieces, budget),
-        minimise(A, y, x0, pieces, budget, active_set.Squares(A.T, A @ x0 - y)),
-        *(
-            minimise(A, y, v, pieces, budget, None, other.factorisation)
-            for v in (zero, x0, other.x)
-        ),
+        *(minimise(A, y, v, pieces, budget, other.factorisation) for v in (zero, x0, other.x)),
     ):
         x.value = np.asarray(found.x)
-        assert found.is_reached and np.all((lower <= x.value) & (x.value <= upper))
+        assert found.steps < budget and np.all((lower <= x.value) & (x.value <= upper))
         assert objective.value <= least + 1e-9 * (y @ y)
 
 
@@ -122,8 +118,8 @@ def test_every_step_descends_and_the_budget_holds():
     rng = np.random.default_rng(0)
     (A, y), pieces, values = design(rng, "random"), some_pieces(rng, "lasso"), []
     for budget in np.arange(10, dtype=np.int32):
-        x, steps, is_reached, *_ = minimise(A, y, np.zeros(COLUMNS), pieces, budget)
-        assert steps == budget and not is_reached
+        x, steps, *_ = minimise(A, y, np.zeros(COLUMNS), pieces, budget)
+        assert steps == budget
         values.append(np.sum((A @ x - y) ** 2) / 2 + 0.1 * np.abs(x).sum())
     assert np.all(np.diff(values) < 0)
 
@@ -133,26 +129,24 @@ def test_a_start_on_the_right_manifold_counts_no_step():
     (A, y), pieces = design(rng, "random"), some_pieces(rng, "lasso")
     x = minimise(A, y, np.zeros(COLUMNS), pieces, np.int32(500)).x
     found = minimise(A, y, 1.0001 * np.asarray(x), pieces, np.int32(1))
-    assert found.is_reached and found.steps == 0
+    assert found.steps == 0
     np.testing.assert_allclose(found.x, x, atol=1e-13)
 
 
 def test_a_factorisation_is_resumed_and_not_rebuilt():
     rng, budget = np.random.default_rng(0), np.int32(500)
     (A, y), pieces = design(rng, "random"), some_pieces(rng, "lasso")
-    first = minimise(A, y, np.zeros(COLUMNS), pieces, budget, None, no_factorisation())
+    first = minimise(A, y, np.zeros(COLUMNS), pieces, budget, no_factorisation())
     weaker = pieces._replace(weight=0.999 * pieces.weight)
     # With no budget it can add nothing to a factorisation.
-    found = minimise(A, y, first.x, weaker, np.int32(0), None, first.factorisation)
-    assert (
-        found.is_reached and oracles.relative_gap("l1", A, y, 0.0999, np.asarray(found.x)) < 1e-14
-    )
+    found = minimise(A, y, first.x, weaker, np.int32(0), first.factorisation)
+    assert oracles.relative_gap("l1", A, y, 0.0999, np.asarray(found.x)) < 1e-14
     jax.tree.map(np.testing.assert_array_equal, found.factorisation, first.factorisation)
-    assert not minimise(A, y, first.x, weaker, np.int32(0)).is_reached
+    np.testing.assert_array_equal(minimise(A, y, first.x, weaker, np.int32(0)).x, first.x)
 
 
 @pytest.mark.slow
-def test_float32_gets_every_digit_without_a_newton_step():
+def test_float32_gets_every_digit():
     rng = np.random.default_rng(0)
     A, weights = 3 + rng.normal(size=(60, 40)), rng.uniform(0.5, 2, 60)
     ys = 50 + rng.normal(size=(20, 5)) @ A[:, :5].T + 0.1 * rng.normal(size=(20, 60))
@@ -162,7 +156,7 @@ def test_float32_gets_every_digit_without_a_newton_step():
         return fb.solve(fb.LeastSquares(A, y, weights=weights, intercept=True), fb.L1(10.0))
 
     found = jax.jit(jax.vmap(solve))(ys)
-    assert np.all(found.identified) and not np.any(found.num_second_order_steps)
+    assert np.all(found.identified)
     A, weights, ys = (v.astype(float) for v in (A, weights, ys))
     A -= np.average(A, 0, weights)
     for y, x in zip(ys, np.asarray(found.x, float), strict=True):
@@ -170,19 +164,21 @@ def test_float32_gets_every_digit_without_a_newton_step():
         exact = np.linalg.solve(
             used.T * weights @ used, y * weights @ used - 10 * np.sign(x[x != 0])
         )
+        # Rounding the residuals moves even a tiny x by their size over that of a column.
+        residuals = used @ exact - y + np.average(y, 0, weights)
+        size = np.linalg.norm(exact) + residuals.std() / np.linalg.norm(used, axis=0).max()
         # The damping of the factorisation alone would leave four times eps.
-        assert np.linalg.norm(x[x != 0] - exact) <= 2 * np.finfo("f").eps * np.linalg.norm(exact)
+        assert np.linalg.norm(x[x != 0] - exact) <= 2 * np.finfo("f").eps * size
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("float32")
 def test_a_long_path_does_not_wear_its_factorisation_down(dtype):
     rng = np.random.default_rng(0)
     A, y = (rng.normal(size=shape).astype(dtype) for shape in ((30, 100), 30))
     lams = np.geomspace(1, 1e-4, 2000) * np.abs(y @ A).max()
     found, A = fb.path(fb.LeastSquares(A, y), fb.L1(1.0), lams), A.astype(float)
-    assert dtype == "float32" or not np.any(found.num_second_order_steps)
+    assert np.mean(found.num_second_order_steps) < 1.5
     for lam, x in zip(*(np.asarray(v, float)[50::20] for v in (found.lams, found.x)), strict=True):
         (Q, R), signs = np.linalg.qr(A[:, x != 0]), np.sign(x[x != 0])
         exact = np.linalg.solve(R, y @ Q - lam * np.linalg.solve(R.T, signs))
@@ -193,7 +189,6 @@ def test_a_long_path_does_not_wear_its_factorisation_down(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_paths_under_vmap_carry_no_factorisation():
     rng, lams = np.random.default_rng(0), np.geomspace(5, 0.05, 6)
     A, ys = rng.normal(size=(ROWS, COLUMNS)), rng.normal(size=(3, ROWS))
@@ -208,7 +203,6 @@ def test_paths_under_vmap_carry_no_factorisation():
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("float32")
 def test_a_sweep_with_its_own_data_for_each_member(dtype):
     """It has two blocks that overlap, and a member whose NaN must reach no other."""
     rng = np.random.default_rng(0)

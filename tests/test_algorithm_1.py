@@ -34,7 +34,7 @@ def assert_same_iterates(problem, solver, parameters):
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
-@pytest.mark.slow_except("l1")
+@pytest.mark.slow
 def test_independent_a_b_and_step(kind):
     assert_same_iterates(small(kind), fb.InertialFB(0.3, 0.6, step=1.2), lambda *_: (0.3, 0.6, 1.2))
 

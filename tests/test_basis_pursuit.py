@@ -53,10 +53,8 @@ def pursue(kind, A, y, shape=(N,), **options):
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.slow_except("l1")
-@pytest.mark.slow_except("float64")
-@pytest.mark.exhaustive_except("float32", "l1")
-@pytest.mark.exhaustive_except("l1", "tv", "nuclear")
+@pytest.mark.slow
+@pytest.mark.slow
 def test_both_sides_of_the_threshold_and_noise(kind, dtype):
     accuracy = 1e-4 if dtype == "float32" else 1e-7
     for size, is_recovered in zip(SIZES[kind], (True, False), strict=True):
@@ -158,7 +156,6 @@ def test_a_sweep_reports_each_member():
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("group")
 def test_derivatives_match_finite_differences(kind):
     rng = np.random.default_rng(1)
     changes = rng.normal(size=(M, N)), rng.normal(size=N), rng.normal()
@@ -183,7 +180,6 @@ def test_derivatives_match_finite_differences(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_gradient_under_vmap_ignores_a_member_that_is_masked_out():
     A, signal, _ = draw("l1", 5)
     A, probe = np.float32(A), np.cos(np.arange(N, dtype="f4"))
@@ -200,7 +196,6 @@ def test_gradient_under_vmap_ignores_a_member_that_is_masked_out():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_second_derivative_in_the_noise():
     # x is y shrunk by λ, with σ² = 2λ² + ¼, so the objective is 5 − √(2σ² − ½).
     def least(noise):
@@ -210,7 +205,6 @@ def test_second_derivative_in_the_noise():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_wide_problem_matches_highs():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(100, 700))
@@ -223,7 +217,6 @@ def test_a_wide_problem_matches_highs():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_constraints_of_the_regularizer_count():
     A, signal, _ = draw("l1", 15)
     positive = fb.L1(1.0, positive=True)
@@ -234,7 +227,6 @@ def test_constraints_of_the_regularizer_count():
 
 @pytest.mark.parametrize("case", ["spikes", "anisotropic", "isotropic", "function"])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("anisotropic")
 def test_recovery_from_fourier_samples(case):
     rng, image = np.random.default_rng(0), np.zeros((32, 32), "f4")
     image[5:12, 8:25], image[18:27, 4:11] = 1, 0.5

@@ -12,7 +12,7 @@ import jaxfb as fb
 from benchmarks import batches, first_calls
 from benchmarks.accelerators.cost import estimate
 from jaxfb import _jax
-from jaxfb.linalg.semidefinite import LeastNorm
+from jaxfb.solvers import preconditioners
 from tests import oracles, user_functions
 
 # The most waits, and the most launches.
@@ -73,7 +73,6 @@ def test_the_estimate_multiplies_in_tf32_unless_asked_not_to():
 
 @pytest.mark.parametrize("kind", ACCELERATOR)
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1", "linf", "tv")
 def test_a_batch_on_an_accelerator(kind):
     batch = batches.like_the_paper(kind, 192).astype(np.float32)
     solve = jax.vmap(lambda *own: fb.solve(*batch.problem(*own), throw=False), batch.axes)
@@ -120,12 +119,12 @@ def lowered(call):
 @pytest.mark.parametrize(
     ("work", "operations"),
     [
-        ("Lasso, 300×3000", 5000),
-        ("gradient of 256 Lassos, 64×256", 8000),
-        ("group, 52×120", 6000),
-        ("linf, 52×120", 5000),
-        ("tv, 52×120", 7000),
-        ("nuclear, 52×120", 8000),
+        ("Lasso, 300×3000", 2600),
+        ("gradient of 256 Lassos, 64×256", 4200),
+        ("group, 52×120", 3300),
+        ("linf, 52×120", 3100),
+        ("tv, 52×120", 3100),
+        ("nuclear, 52×120", 3500),
     ],
 )
 def test_size_of_the_program(work, operations):
@@ -156,13 +155,13 @@ def test_vmap_goes_through_a_branch_once(branch):
 
 
 def test_a_derivative_and_its_transpose_share_one_traced_solve(monkeypatch):
-    traces, factorised = [], LeastNorm.factorised
+    traces, solve = [], preconditioners.preconditioner
 
     def counted(*args):
-        traces.append(None)
-        return factorised(*args)
+        traces.extend(args[5:])
+        return solve(*args)
 
-    monkeypatch.setattr(LeastNorm, "factorised", counted)
+    monkeypatch.setattr(preconditioners, "preconditioner", counted)
     # No other test has this shape, so nothing is in JAX's caches.
     A, y, lam = first_calls.problem(13, 37)
     jax.make_jaxpr(jax.grad(lambda lam: jnp.sum(first_calls.with_jaxfb(A, y, lam))))(lam)
@@ -173,4 +172,4 @@ def test_a_derivative_and_its_transpose_share_one_traced_solve(monkeypatch):
 def test_kernels_that_xla_compiles():
     """Compiling takes about the same time for each fusion."""
     program = lowered(first_calls.WORKS["Lasso, 300×3000"]()).compile().as_text()
-    assert program.count(" fusion(") <= 900
+    assert program.count(" fusion(") <= 440

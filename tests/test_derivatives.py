@@ -43,8 +43,7 @@ def along_a_line(problem, dtype="float64"):
 
 
 @every_kind
-@pytest.mark.slow_except("l1")
-@pytest.mark.exhaustive_except("l1", "tv")
+@pytest.mark.slow
 def test_first_and_second_order_against_finite_differences(kind):
     ours, oracle = along_a_line(small(kind))
 
@@ -61,7 +60,6 @@ def test_first_and_second_order_against_finite_differences(kind):
 
 @every_kind
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_forward_mode_in_float32_under_vmap(kind):
     ours, oracle = along_a_line(small(kind), "float32")
     ts = np.array([0, 0.01], np.float32)
@@ -82,7 +80,6 @@ def closed_form_slope(kind, y):
 
 @every_kind
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_closed_forms_with_a_first_order_solver(kind):
     y = np.random.default_rng(3).normal(size=small(kind).shape) * 0.8
     loss = fb.LeastSquares(np.eye(12), y.ravel(), shape=y.shape)
@@ -105,7 +102,6 @@ def test_wide_lasso_against_its_closed_form():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_matrix_free_on_the_nuclear_problem():
     problem = paper("nuclear")
 
@@ -178,7 +174,6 @@ def test_missing_values_in_args_keep_their_meaning():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_weights_delta_and_moving_bounds():
     problem = small("l1")
 
@@ -192,7 +187,6 @@ def test_weights_delta_and_moving_bounds():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_transformations_compose():
     lams = np.array([0.5, 3.0, 5.0])
 
@@ -219,7 +213,6 @@ def test_least_norm_without_restricted_injectivity_or_non_degeneracy():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_least_norm_when_matrix_free():
     # Each entry of y is the sum of two unknowns, so half of the manifold is a kernel.
     loss = fb.LeastSquares(lambda x: x[:1000] + x[1000:], np.full(1000, 3.0), shape=(2000,))
@@ -229,7 +222,6 @@ def test_least_norm_when_matrix_free():
 
 @pytest.mark.parametrize("kind", ["l1", "nuclear"])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_a_failed_member_is_nan_unless_masked_out(kind):
     problem = small(kind)
     ys = np.tile(problem.y, (3, 1))

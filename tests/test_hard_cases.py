@@ -40,9 +40,7 @@ def test_tolerance_has_no_units(solver, dtype, scale):
 @every_kind
 @hybrid_and_fista
 @every_dtype
-@pytest.mark.slow_except("l1")
-@pytest.mark.exhaustive_except("l1", "hybrid", "nuclear")
-@pytest.mark.exhaustive_except("l1", "float32")
+@pytest.mark.slow
 def test_every_regularizer_at_its_limits_and_scales(kind, solver, dtype):
     problem = small(kind)
 
@@ -88,8 +86,7 @@ def test_lambda_at_its_limits(solver, dtype):
 @pytest.mark.parametrize(
     ("kind", "solver"), [("l1", "hybrid"), ("l1", "fista"), ("nuclear", "hybrid"), ("tv", "fista")]
 )
-@pytest.mark.slow_except("l1")
-@pytest.mark.exhaustive_except("l1", "nuclear")
+@pytest.mark.slow
 def test_bad_members_fail_at_once_and_alone(kind, solver):
     problem = small(kind)
     ys, lams = np.tile(problem.y, (6, 1)), np.full(6, problem.lam)
@@ -160,8 +157,7 @@ def test_lambda_max_respects_positivity():
 
 
 @every_kind
-@pytest.mark.slow_except("l1")
-@pytest.mark.exhaustive_except("l1", "group", "tv")
+@pytest.mark.slow
 def test_duality_gap_away_from_the_solution(kind):
     problem = small(kind)
     x = 0.5 * np.asarray(problem.solve().x) + 0.01

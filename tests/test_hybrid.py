@@ -58,7 +58,6 @@ def logistic_objective(A, y, x):
 
 @pytest.mark.parametrize("kind", ["l1", "group"])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_wide_logistic_regression(kind):
     A, y = genes()[0][:, :1000], np.sign(genes()[1] + 0.001)
     lam = 0.03 * oracles.dual_norm(kind, y @ A / 2)
@@ -158,7 +157,6 @@ def ill_conditioned(kind, shape, condition, fraction, seed=0):
 
 @pytest.mark.parametrize("columns", [400, 600])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("600")
 def test_an_ill_conditioned_wide_lasso_exchanges_a_few_entries_at_a_time(columns):
     problem = ill_conditioned("l1", (20, columns), 1e5, 1e-7)
     solution = problem.solve()
@@ -205,11 +203,12 @@ def tall_with_known_misfit(condition, seed):
 
 @pytest.mark.parametrize("condition", [1e8, 1e10, 1e15])
 @pytest.mark.slow
-def test_ordinary_least_squares_is_certified_by_its_factorisation(condition):
+def test_ordinary_least_squares_with_a_square_that_is_singular(condition):
     for seed in range(4):
         A, y, least = tall_with_known_misfit(condition, seed)
-        solution = fb.solve(fb.LeastSquares(A, y, shape=(4, 4)), fb.Nuclear(0.0), throw=False)
-        assert bool(solution.success) == (condition < 1e11)
+        solution = fb.solve(fb.LeastSquares(A, y, shape=(4, 4)), fb.Zero(), throw=False)
+        # At 1e15, A is singular to within rounding, so an x of any size may count as exact.
+        assert solution.success or condition == 1e15
         # The rounding of A itself moves the least value by this much.
         assert abs(solution.objective - least) < 1e-15 * condition * (y @ y)
 

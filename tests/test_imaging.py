@@ -96,8 +96,6 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("float32")
-@pytest.mark.exhaustive_except("deblurring", "wavelets")
 def test_objective_and_gap_match_cvxpy(name, dtype):
     case, tol = CASES[name], 1e-4 if dtype == "float32" else 1e-8
     for lam in (1e-3, 0.02, 0.2, 100.0):
@@ -120,7 +118,6 @@ def test_objective_and_gap_match_cvxpy(name, dtype):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("deblurring")
 def test_derivatives_match_finite_differences(name):
     case = CASES[name]
     y, probe = case.data()[1], normal(*SHAPE, seed=2)
@@ -149,7 +146,6 @@ def test_a_photo_is_denoised_sooner_at_a_looser_tol_and_is_not_identified():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_phantom_is_certified_and_differentiated_in_float32():
     phantom = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (64, 64))
     f = np.fft.fftfreq(64)
@@ -170,7 +166,6 @@ def test_a_phantom_is_certified_and_differentiated_in_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_huge_weight_within_bounds_leaves_the_mean():
     pixels = np.float32(skimage.data.camera()[::16, ::16][:31, :29])
     loss = fb.LeastSquares(fb.Identity(pixels.shape), pixels)
@@ -180,7 +175,6 @@ def test_a_huge_weight_within_bounds_leaves_the_mean():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_weighted_and_bounded_signal_matches_cvxpy():
     A, weights = normal(30, 40), abs(normal(39, seed=1)) * (np.arange(39) % 13 > 0)
     y, x = A @ np.repeat([0.0, 2, -1, 1], 10), cp.Variable(40)

@@ -47,7 +47,6 @@ def test_value_prox_and_certificates(name):
 
 @every_case
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_path_and_its_derivative(name):
     regularizer, x, slope = CASES[name]
 

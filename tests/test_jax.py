@@ -103,7 +103,7 @@ def precisions(function, *args):
 
 
 @pytest.mark.parametrize("form", user_functions.FORMS)
-@pytest.mark.slow_except("prox")
+@pytest.mark.slow
 def test_products_in_a_users_function_have_full_precision(form):
     Q, y, _ = user_functions.instance(np.float32)
 

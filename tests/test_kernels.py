@@ -40,12 +40,6 @@ def lasso_by_active_set(gram, gradient):
     return active_set.minimise(gram, gradient, 0 * gradient, pieces, 352, jnp.int32(9))
 
 
-def refined_lasso(columns, gram, y, lam):
-    x, squares = jnp.zeros(len(gram)), active_set.Squares(columns, -y)
-    gradient, pieces = -columns @ y, fb.L1(lam).pieces(x)
-    return active_set.minimise(gram, gradient, x, pieces, 352, jnp.int32(9), squares)
-
-
 LONG = 6000
 VALUES, LABELS, BANDS = np.ones(LONG), np.zeros(LONG, np.int32), np.ones((3, LONG))
 EDGES = np.ones((79, 80)), np.ones((80, 79))
@@ -53,16 +47,14 @@ KERNELS = {
     "partition": (top_k.flagged_first, VALUES > 0),
     "counting sort": (lambda scores: top_k.top_k(scores, 2000), VALUES),
     "Cholesky": (
-        lambda matrix, b, size: cholesky.solve_definite(Submatrix.leading(matrix, size), b),
+        lambda matrix, b, size: cholesky.solve(
+            cholesky.factorise(Submatrix.leading(matrix, size)), size, b
+        ),
         np.eye(256),
-        np.ones((1, 256)),
+        np.ones(256),
         np.int32(9),
     ),
     "active set": (jax.vmap(lasso_by_active_set, (None, 0)), np.eye(600), np.ones((64, 600))),
-    "refined active set": (
-        jax.vmap(refined_lasso, (None, None, 0, 0)),
-        *map(np.ones, [(512, 512), (512, 512), (64, 512), 64]),
-    ),
     "banded QR": (banded_qr.factorise, BANDS, VALUES > 0),
     "banded solve": (banded_qr.lift, banded_qr.Rotations(BANDS.T, BANDS.T), BANDS.T, VALUES),
     "components": (union_find.components, tuple(edges > 0 for edges in EDGES)),

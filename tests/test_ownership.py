@@ -86,7 +86,7 @@ def _small_heap():
 
 
 @pytest.mark.parametrize("name", CLOSURES)
-@pytest.mark.slow_except("operator")
+@pytest.mark.slow
 @pytest.mark.usefixtures("_small_heap")
 def test_a_function_that_closes_over_a_traced_array_leaks_nothing(name):
     with jax.checking_leaks():

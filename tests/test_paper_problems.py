@@ -12,7 +12,7 @@ every_kind = pytest.mark.parametrize("kind", oracles.KINDS)
 
 
 @every_kind
-@pytest.mark.slow_except("l1")
+@pytest.mark.slow
 def test_defaults_reach_the_gap_with_exact_structure(kind):
     problem = paper(kind)
     solution = problem.solve()
@@ -22,7 +22,6 @@ def test_defaults_reach_the_gap_with_exact_structure(kind):
 
 @every_kind
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1", "group")
 def test_hybrid_reaches_rounding_error_sooner_than_restarted_fista(kind):
     problem = paper(kind)
     hybrid = problem.solve(tol=1e-13)
@@ -36,7 +35,6 @@ def test_hybrid_reaches_rounding_error_sooner_than_restarted_fista(kind):
 
 @every_kind
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_float32_under_jit_and_vmap(kind):
     problem = paper(kind)
     lams = np.float32(problem.lam) * np.array([1, 2], np.float32)

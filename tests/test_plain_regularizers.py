@@ -108,7 +108,7 @@ def test_the_objective_needs_a_value():
     [lambda z, gamma: soft(z, 0.1), lambda z, bound: z.clip(-bound, bound)],
     ids=["ignored", "as_a_bound"],
 )
-@pytest.mark.slow_except("ignored")
+@pytest.mark.slow
 def test_a_function_that_misuses_the_step_is_no_success(wrong):
     found = fb.solve(fb.LeastSquares(P1[0], 1000 * P1[1]), wrong, throw=False)
     assert found.status == fb.Status.INVALID_REGULARIZER
@@ -120,7 +120,7 @@ def test_a_function_that_misuses_the_step_is_no_success(wrong):
     [lambda lam: lambda z, gamma: soft(z, lam * gamma), functools.partial(fb.Prox, shrink)],
     ids=["closure", "args"],
 )
-@pytest.mark.slow_except("closure")
+@pytest.mark.slow
 def test_derivatives_under_jit_and_vmap(make):
     with jax.checking_leaks():
         slopes = jax.jit(jax.vmap(jax.grad(lambda lam: fb.solve(LOSS, make(lam)).x.sum())))

@@ -66,7 +66,6 @@ def solve_together(kind, loss, lams):
 @seeded
 @given(seed=st.integers(0, 99), lams=arrays(float, 3, elements=weights))
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_batched_equals_single(kind, seed, lams):
     problem = small(kind, seed)
     singles = [problem._replace(lam=lam).solve().x for lam in lams]
@@ -82,8 +81,7 @@ def test_batched_equals_single(kind, seed, lams):
     solver=st.sampled_from([fb.Hybrid(), fb.FISTA(restart=True)]),
     dtype=st.sampled_from(["float64", "float32"]),
 )
-@pytest.mark.slow_except("l1")
-@pytest.mark.exhaustive_except("l1", "linf", "nuclear")
+@pytest.mark.slow
 def test_success_implies_a_small_gap(kind, A, y, lam, budget, solver, dtype):
     # The ramp keeps y from being fitted by a constant, which would leave no gap to measure.
     A, y = (v.astype(dtype).astype(float) for v in (A, y + np.arange(30) / 8))

@@ -61,16 +61,11 @@ def largest_array(program):
         ("wide", "features", "auto", False, along_path),
         ("wide", "samples", "explicit", False, solved),
         ("tall", "features", "explicit", True, solved),
-        *(
-            pytest.param(*case, marks=pytest.mark.exhaustive)
-            for case in [
-                ("wide", "features", "explicit", True, along_path),
-                ("wide", "samples", "auto", True, along_path),
-                ("wide", "features", "auto", True, solved),
-                ("tall", "samples", "explicit", False, along_path),
-                ("tall", "features", "auto", False, solved),
-            ]
-        ),
+        ("wide", "features", "explicit", True, along_path),
+        ("wide", "samples", "auto", True, along_path),
+        ("wide", "features", "auto", True, solved),
+        ("tall", "samples", "explicit", False, along_path),
+        ("tall", "features", "auto", False, solved),
     ],
 )
 def test_no_device_holds_more_than_its_share(shape, split, kind, is_set, find):
@@ -149,7 +144,6 @@ def test_a_prox_stays_split_as_its_argument_is():
 
 
 @pytest.mark.parametrize("spread", ["members", "matrix"])
-@pytest.mark.exhaustive_except("members")
 def test_a_sweep_under_set_mesh(spread):
     (A, y), mesh = instance(40, 12), jax.make_mesh((2, 2), ("rows", "columns"))
     with jax.set_mesh(mesh):

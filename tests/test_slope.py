@@ -55,7 +55,7 @@ def test_lambda_max_and_duality_gap():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "tolerance"),
-    [("float32", 1e-3), pytest.param("float64", 1e-5, marks=pytest.mark.exhaustive)],
+    [("float32", 1e-3), ("float64", 1e-5)],
 )
 def test_batched_gradients_match_finite_differences(dtype, tolerance):
     rng, step = np.random.default_rng(1), 1e-4

@@ -31,6 +31,18 @@ def test_no_answer_is_wrong_and_ordinary_problems_are_solved(name, precision):
     assert not [o for o in outcomes if o.is_ordinary and o.verdict != "right"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "index"),
+    [("logistic, group, 16x32, dense, alone", 4), ("squares, prox group, 40x16, dense, vmap", 12)],
+    ids=["weak columns in a strong group", "a Jacobian that could overflow"],
+)
+def test_extreme_units_in_float32(name, index):
+    with jax.numpy_dtype_promotion("standard"):
+        (outcome,) = runs.outcomes(NAMED[name], "float32", [index])
+    assert outcome.verdict == "right"
+
+
 @pytest.mark.parametrize("precision", runs.PRECISIONS)
 @pytest.mark.parametrize("variant", ["", ", FISTA"])
 def test_the_judge_catches_a_perturbed_x(variant, precision):
@@ -45,7 +57,6 @@ def test_the_judge_catches_a_perturbed_x(variant, precision):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(("index", "is_unique"), [(0, True), (6, False)], ids=["unique", "not"])
 def test_the_judge_excuses_a_gradient_only_if_x_is_not_unique(index, is_unique, monkeypatch):
     # The second problem has a zero column, whose entry may lie anywhere between its neighbours.

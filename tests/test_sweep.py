@@ -23,7 +23,6 @@ def p1_solution(lams):
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_more_members_than_lanes_in_any_order(kind):
     problem, rng = small(kind), np.random.default_rng(0)
     params = {"lam": problem.lam * rng.uniform(0.02, 4, 100), "y": rng.normal(size=(100, 30))}
@@ -41,7 +40,6 @@ def test_more_members_than_lanes_in_any_order(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_more_members_than_a_block_each_with_its_own_matrix():
     rng = np.random.default_rng(0)
     As, ys = rng.normal(size=(300, 56, 144)), rng.normal(size=(300, 56))
@@ -113,7 +111,6 @@ def test_shared_data_is_not_copied_for_each_member():
 
 @pytest.mark.parametrize("devices", [None, 3])
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("3")
 def test_value_and_gradient_under_jit(devices):
     lams = np.array([0.5, 3, 5, 1, 2.5, 0.1, 3.5])
     mesh = devices and jax.sharding.Mesh(jax.devices()[:devices], "cpu")
@@ -136,8 +133,7 @@ def test_value_and_gradient_under_jit(devices):
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
-@pytest.mark.slow_except("l1")
-@pytest.mark.exhaustive_except("l1", "group")
+@pytest.mark.slow
 def test_default_path(kind):
     problem = small(kind)
     found = fb.path(problem.loss(), REGULARIZERS[kind](1.0), num=20)

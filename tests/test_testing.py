@@ -88,7 +88,6 @@ def test_a_right_class_passes_at_any_scale(lam, unit):
     ],
     ids=["nuclear", "simplex", "dict", "function"],
 )
-@pytest.mark.exhaustive_except("nuclear", "function")
 def test_other_kinds_pass(regularizer, x):
     assert check_regularizer(regularizer, x) is None
 

@@ -49,7 +49,6 @@ def test_orthonormalising_keeps_the_span_and_the_zeros():
 @pytest.mark.parametrize(
     ("n", "stencil"), [(5, [2.0]), (64, [1.0, -2, 1]), (301, [1.0, -3, 3, -1]), (50, [1.0] * 8)]
 )
-@pytest.mark.exhaustive_except("64", "301")
 def test_cyclic_reduction(n, stencil):
     rng, width = np.random.default_rng(0), len(stencil)
     bands, v = np.outer(stencil, rng.uniform(0.5, 2, n)), rng.normal(size=n)

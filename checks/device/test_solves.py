@@ -22,7 +22,7 @@ NORMS = {
         "l1",
         (2400,),
         1,
-        {"dense", "top_k", "cholesky", "products", "semidefinite", "subproblem"},
+        {"dense", "top_k", "cholesky", "products", "direct"},
     ),
     "sparse": ("l1", (800,), 0.2, {"sparse"}),
     "group": ("group", (800,), 1, set()),
@@ -120,5 +120,5 @@ def test_every_kernel_has_a_problem():
         and re.search(r"\bon_(any_)?cpu\(|@in_one_piece", path.read_text("utf-8"))
     }
     listed = {name for *_, names in (*NORMS.values(), *ANALYSES.values()) for name in names}
-    # The last two are in test_batches.py.
-    assert listed | {"isotonic", "batch", "cross_validation"} == with_two_forms
+    # The last three are in test_batches.py.
+    assert listed | {"isotonic", "batch", "cross_validation", "implicit"} == with_two_forms

@@ -25,6 +25,7 @@ from jaxfb._jax.control_flow import (
 )
 from jaxfb._jax.errors import error_if
 from jaxfb._jax.filters import Packed, join_arrays, jvp, pack, split_arrays, stop_gradient
+from jaxfb._jax.interrupts import is_raised, new_flag, until_interrupted
 from jaxfb._jax.jaxprs import Program, closure_convert, trace
 from jaxfb._jax.kernels import (
     all_batched,
@@ -65,6 +66,7 @@ __all__ = [
     "is_eager",
     "is_eager_on_cpu",
     "is_on_host",
+    "is_raised",
     "jit",
     "jit_on_mesh",
     "join_arrays",
@@ -75,6 +77,7 @@ __all__ = [
     "matmul",
     "max_workers",
     "mesh_of",
+    "new_flag",
     "on_any_cpu",
     "on_cpu",
     "on_cuda",
@@ -92,6 +95,7 @@ __all__ = [
     "stop_gradient",
     "trace",
     "traced_once",
+    "until_interrupted",
     "when",
     "while_loop",
     "with_precision",

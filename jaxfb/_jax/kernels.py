@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from jaxfb._jax.filters import Packed, pack
 from jaxfb._jax.platforms import on_cpu
+from jaxfb._jax.precision import with_precision
 
 T = TypeVar("T")
 
@@ -68,7 +69,8 @@ def kernel_with_scratch(
 
 def one_by_one(function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)`. Under `vmap` a CPU takes the members in turn, each at its own cost."""
-    traced_once = jax.jit(lambda arguments: function(*arguments.unpack()))
+    # The rule is traced later, where the caller's precision no longer holds.
+    traced_once = with_precision(jax.jit(lambda arguments: function(*arguments.unpack())))
     call = custom_vmap(traced_once)
 
     @_jit_by_flags

@@ -35,8 +35,13 @@ def max_workers() -> int:
     return max(cores() - 1, 1) if is_blocking else cores()
 
 
-def on_threads(function: Callable[[T], U], items: Iterable[T], workers: int) -> Iterator[U]:
-    """`map`, on so many threads, or on `max_workers()` if that is less."""
+def on_threads(
+    function: Callable[[T], U],
+    items: Iterable[T],
+    workers: int,
+    interrupt: np.ndarray | None = None,
+) -> Iterator[U]:
+    """`map`, on at most so many threads. If that is cut short, it raises the flag `interrupt`."""
     # A thread does not inherit this setting from a `with` block around the call.
     x64 = bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
@@ -45,7 +50,11 @@ def on_threads(function: Callable[[T], U], items: Iterable[T], workers: int) -> 
             return function(item)
 
     with ThreadPoolExecutor(min(workers, max_workers())) as pool:
-        yield from pool.map(call, items)
+        try:
+            yield from pool.map(call, items)
+        finally:
+            if interrupt is not None:
+                interrupt[:] = 1
 
 
 def gather_chunks(
@@ -55,6 +64,7 @@ def gather_chunks(
     size: int,
     workers: int,
     watch: Callable[[int], None],
+    interrupt: np.ndarray,
 ) -> PyTree:
     """The rows of `run(indices)` for every chunk of rising indices, each at its index in NumPy.
 
@@ -71,6 +81,6 @@ def gather_chunks(
             result[real] = np.asarray(rows)[: len(real)]
         return len(real)
 
-    for count in on_threads(fill, chunks, workers):
+    for count in on_threads(fill, chunks, workers, interrupt):
         watch(count)
     return results

@@ -16,11 +16,11 @@ from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractPartlySmooth, AbstractRegularizer
 from jaxfb.regularizers.convert import RegularizerLike
-from jaxfb.solvers import backward
-from jaxfb.solvers.problem import Evaluation, setup
+from jaxfb.solvers import backward, driver, verdict
+from jaxfb.solvers.base import Limits, Round
+from jaxfb.solvers.problem import Evaluation, at_origin, evaluate, problem_of
 from jaxfb.solvers.solution import Solution
 from jaxfb.solvers.tangent_system import TangentSystem
-from jaxfb.solvers.termination import assess
 
 _MAX_NEWTON_PRODUCTS = 200
 
@@ -97,7 +97,8 @@ def _locate(
     tol: Scalar,
 ) -> Location:
     loss, regularizer, x, manifold = _jax.stop_gradient((loss, regularizer, x, manifold))
-    problem, given = setup(loss, regularizer, x)
+    problem, given = problem_of(loss, regularizer, x), evaluate(loss, x)
+    scales, _ = driver.scales_of(problem, at_origin(loss, x), refits=True)
     beta = inverse_lipschitz(loss, x)
     if manifold is None:
         forward = _tree.add_scaled(x, -beta, given.gradient)
@@ -106,14 +107,17 @@ def _locate(
         raise ValueError("`x` is the solution for another kind of regularizer. Pass its `.x`.")
 
     rounding = _tree.eps(x) * _tree.norm(x)
-    verdict = assess(problem, manifold, beta, 16 * rounding, _tree.as_real(-jnp.inf, x))
+    no, none = jnp.array(False), jnp.int32(0)
+    point = Round(manifold, None, none, beta, 16 * rounding)
+    limits = Limits(_tree.as_real(tol, x), none, no)
+    found = verdict.assess(problem, scales, point, limits, _tree.as_real(-jnp.inf, x), no, True)
     # The step that read the structure may have solved a problem that `x` itself did not.
     moved = _tree.norm(_tree.sub(manifold.point, x)) - 16 * rounding
-    scale = beta * (problem.gradient_scale + _tree.norm(given.gradient))
-    residual = jnp.maximum(verdict.residual, jnp.where(moved <= 0, 0, moved / scale))
+    scale = beta * (_tree.norm(scales.gradient) + _tree.norm(given.gradient))
+    residual = jnp.maximum(found.residual, jnp.where(moved <= 0, 0, moved / scale))
     valid = loss.is_valid() & backward.is_valid(regularizer)
 
-    at = verdict.at
+    at = found.at
     system = TangentSystem(loss.hessian_at(at.predictor), manifold, at.gradient)
     correction = _newton_step(system, beta)
     location = Location(

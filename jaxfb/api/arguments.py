@@ -1,6 +1,7 @@
 """Checks the arguments that `solve`, `sweep`, `path` and `trajectory` have in common."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,8 @@ from jaxfb.regularizers.separable import Separable
 from jaxfb.solvers.backward import has_manifold
 from jaxfb.solvers.base import AbstractSolver, Limits
 from jaxfb.solvers.driver import Task
-from jaxfb.solvers.first_order.inertial import FISTA
-from jaxfb.solvers.hybrid import Hybrid
+
+T = TypeVar("T")
 
 DEFAULT_MAX_STEPS = 100_000
 # x0, tol and max_steps, once checked.
@@ -76,18 +77,20 @@ def make_task(
     x0, tol, max_steps = check_options(x0, tol, max_steps)
     regularizer = check_problem(loss, regularizer, x0)
     check_type("solver", solver, AbstractSolver, "Hybrid()")
-    if isinstance(solver, Hybrid) and not has_manifold(regularizer):
-        # With no manifold to finish on, the inertial phase is all that is left of it.
-        solver = FISTA(restart=True)
     # With a number in place of `None`, the default and a given `tol` share one program.
     is_default = np.bool_(tol is None)
     tol = np.zeros((), jax.dtypes.canonicalize_dtype(float)) if is_default else tol
-    limits = Limits._make((tol, max_steps, is_default))
+    limits = Limits._make((tol, max_steps, is_default, None))
     task = Task(loss, regularizer, solver, x0, limits)
     if _jax.is_eager() or not _functions.has_user_function(task):
         return task
     # `jit` remembers functions, and would keep the tracers in their closures alive.
     return _hoisted(task, only_tracers=True)
+
+
+def interruptible(run: Callable[..., T], task: Task, *args: PyTree) -> T:
+    """`run(task, *args)`, which stops at Ctrl-C."""
+    return _jax.until_interrupted(lambda flag: run(task.watching(flag), *args), (task, args))
 
 
 def check_options(
@@ -101,9 +104,9 @@ def check_options(
 def staged(task: Task) -> Task:
     """`task` as the driver needs it, under `jit`: one dtype throughout, and no closures."""
     x = task.loss.as_point("x0", task.x0)
-    tol, max_steps, is_default = map(jnp.asarray, task.limits)
+    tol, max_steps, is_default = map(jnp.asarray, task.limits[:3])
     tol = jnp.where(is_default, 1e-8 if _tree.eps(x) < 1e-10 else 1e-4, _tree.as_real(tol, x))
-    limits = Limits(tol, max_steps, is_default)
+    limits = Limits(tol, max_steps, is_default, task.limits.interrupt)
     task = _hoisted(task._replace(x0=None if task.x0 is None else x, limits=limits))
     # Data that the user's function closes over must not be multiplied out by the compiler.
     return task._replace(loss=_jax.materialise(split_if_tall(task.loss)))

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from jaxfb import _inputs, _jax, _progress, _tree
 from jaxfb._status import RUNNING, raise_on_failure
 from jaxfb._types import ArrayLike, IntegerLike, Scalar, ScalarLike, ShapeLike
-from jaxfb.api.arguments import check_type, make_task, staged
+from jaxfb.api.arguments import check_type, interruptible, make_task, staged
 from jaxfb.derivatives.adjoints import AbstractAdjoint, ImplicitAdjoint
 from jaxfb.derivatives.pursuit import with_derivatives
 from jaxfb.losses.least_squares import LeastSquares
@@ -81,7 +81,7 @@ def basis_pursuit(
             "and a small λ."
         )
     noise = _inputs.scalar("noise", noise, _inputs.NON_NEGATIVE)
-    solution = _basis_pursuit(task, noise, bool(progress))
+    solution = interruptible(_basis_pursuit, task, noise, bool(progress))
     return raise_on_failure(solution, solution.status) if throw else solution
 
 

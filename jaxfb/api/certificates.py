@@ -19,10 +19,10 @@ from jaxfb.regularizers.base import (
 )
 from jaxfb.regularizers.composite import composite_of
 from jaxfb.regularizers.convert import RegularizerLike
-from jaxfb.solvers import duality, refinement
+from jaxfb.solvers import duality, newton
 from jaxfb.solvers.backward import backward, manifold_of
 from jaxfb.solvers.duality import DualProblem
-from jaxfb.solvers.problem import Evaluation, at_origin, evaluate, setup
+from jaxfb.solvers.problem import Evaluation, at_origin, evaluate, problem_of
 
 
 def lambda_max(loss: AbstractLoss, regularizer: RegularizerLike) -> Scalar:
@@ -111,11 +111,11 @@ def _plain_gap(
 ) -> tuple[Scalar, Flag]:
     """The gap at the usual dual point, and whether that closes at a minimiser."""
     loss, regularizer, x = _jax.stop_gradient((loss, regularizer, loss.as_point("x", x)))
-    problem, at = setup(loss, regularizer, x)
-    scale = _tree.norm(at_origin(loss, x).gradient)
+    origin, at = at_origin(loss, x), evaluate(loss, x)
     dual, stepped = DualProblem(loss, regularizer), _stepped(loss, regularizer, at)
-    gap = dual.gap(x, at.predictor, at.gradient, stepped, scale).total
-    return jnp.where(loss.is_valid() & regularizer.is_valid(), gap, jnp.nan), problem.has_gap
+    gap = dual.gap(at, stepped, _tree.norm(origin.gradient)).total
+    has_gap = dual.is_penalised(x) & dual.can_close(origin)
+    return jnp.where(loss.is_valid() & regularizer.is_valid(), gap, jnp.nan), has_gap
 
 
 @_jax.jit
@@ -126,10 +126,12 @@ def _refined_gap(
 
     def refined(gap: Scalar) -> Scalar:
         at = evaluate(loss, x)
-        point = refinement.refine(loss, manifold_of(regularizer, x), at).dual
+        point = newton.refined(
+            problem_of(loss, regularizer, x), manifold_of(regularizer, x), at, ~has_gap
+        )
         scale = _tree.norm(point.gradient) + _tree.norm(at.gradient)
         dual, stepped = DualProblem(loss, regularizer), _stepped(loss, regularizer, at)
-        return jnp.minimum(gap, dual.gap_at(x, at.predictor, point, stepped, scale, 1.0).total)
+        return jnp.minimum(gap, dual.gap(point, stepped, scale, refits=False).total)
 
     return _jax.when(~has_gap, refined, gap)
 

@@ -18,7 +18,7 @@ from jaxfb.solvers.solution import AbstractSolution, Solution, as_reported, with
 
 _MAX_STRIDE = 2
 
-# Where the next solve starts; the last solution; and the factorisation that it ended with.
+# Where the next solve starts; the last solution; and what its method kept.
 _Carried = tuple[PyTree, PyTree, PyTree]
 
 
@@ -58,17 +58,17 @@ def solve_path(task: Task, lams: Float[Array, " num"], progress: bool = False) -
     task = task._replace(prepared=prepared, origin=origin)
 
     def descend(last: _Carried, step: tuple[Scalar, Scalar]) -> tuple[_Carried, Solution]:
-        (start, before, factorisation), (lam, stride) = last, step
-        warm = task_at(lam)._replace(x0=start, factorisation=factorisation)
-        solution, (_, factorisation) = differentiable(warm, run=batch.run)
+        (start, before, kept), (lam, stride) = last, step
+        warm = task_at(lam)._replace(x0=start, kept=kept)
+        solution, byproducts = differentiable(warm, run=batch.run)
         if progress:
             _progress.add("path", 1, len(lams))
         found = _jax.stop_gradient(solution)
         following = _extrapolated(found, before, stride), found.x
         start, before = _tree.where(found.success, following, (before, before))
-        return (start, before, factorisation), without_point(solution)
+        return (start, before, byproducts.kept), without_point(solution)
 
-    first = x0, x0, task.solver.empty_factorisation(*prepared, task.regularizer)
+    first = x0, x0, prepared.method.kept(None)
     _, solutions = jax.lax.scan(descend, first, (lams, _strides(lams)))
     fields = {field.name: getattr(solutions, field.name) for field in dataclasses.fields(solutions)}
     return as_reported(Path(lams=_tree.as_real(lams, solutions.x), **fields), task.regularizer)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 from jaxtyping import PyTree
 
@@ -21,6 +22,7 @@ from jaxfb.solvers.solution import Solution
 class _Cocoercive(AbstractBlackBox):
     operator: UserFunction
     known_lipschitz: Scalar
+    is_gradient: ClassVar[bool] = False
 
     def value_at(self, predictor: PyTree) -> Scalar:
         return _tree.as_real(0, predictor)

@@ -8,10 +8,11 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxfb import _jax, _tree
 from jaxfb._functions import UserFunction
+from jaxfb._types import AnyArray
 from jaxfb.api.arguments import Options, make_task, staged
 from jaxfb.derivatives.implicit import differentiable
 from jaxfb.solvers import batch, driver, tuning
-from jaxfb.solvers.driver import Task
+from jaxfb.solvers.driver import Prepared, Task
 from jaxfb.solvers.hybrid import Hybrid
 from jaxfb.solvers.solution import Solution, as_reported, without_point
 
@@ -24,7 +25,8 @@ class Family(NamedTuple):
     problem: UserFunction
     args: PyTree
     options: Options | None
-    prepared: tuple[PyTree] | None = None
+    prepared: Prepared | None = None
+    interrupt: AnyArray | None = None
 
     def member(self, param: PyTree) -> Task | Solution:
         """What there is to solve, unless `problem` has solved it already."""
@@ -48,10 +50,10 @@ class Family(NamedTuple):
             )
         solver = parts[2] if len(parts) == 3 else Hybrid()
         task = staged(make_task(parts[0], parts[1], solver, *(self.options or (None,) * 3)))
-        return task._replace(prepared=self.prepared)
+        return task._replace(prepared=self.prepared).watching(self.interrupt)
 
 
-def shared_preparation(family: Family, params: PyTree) -> tuple[PyTree] | None:
+def shared_preparation(family: Family, params: PyTree) -> Prepared | None:
     """`Task.prepared`, if it is the same for all members, so that all chunks can share it."""
 
     def prepare(param: PyTree) -> PyTree:

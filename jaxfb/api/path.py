@@ -9,7 +9,7 @@ from jaxfb import _inputs, _jax, _tree
 from jaxfb._status import raise_on_failure
 from jaxfb._types import AnyArray, ArrayLike, IntegerLike, Scalar, ScalarLike
 from jaxfb.api import screening
-from jaxfb.api.arguments import make_task, staged
+from jaxfb.api.arguments import interruptible, make_task, staged
 from jaxfb.api.certificates import lambda_max
 from jaxfb.api.homotopy import Path, solve_path
 from jaxfb.losses.base import AbstractLoss
@@ -107,10 +107,10 @@ def _is_falling(lams: AnyArray) -> np.bool_ | Array:
 def _falling(task: Task, lams: Float[Array, " num"], progress: bool) -> Path:
     # Inside a program, the general method would have to be compiled too, in case screening fails.
     if _jax.is_eager_on_cpu(task, lams) and not progress and screening.applies(task):
-        found, is_complete = screening.screened_path(task, lams)
+        found, is_complete = interruptible(screening.screened_path, task, lams)
         if is_complete:
             return found
-    return _path(task, lams, progress)
+    return interruptible(_path, task, lams, progress)
 
 
 @_jax.jit

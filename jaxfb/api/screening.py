@@ -27,6 +27,9 @@ from jaxfb.solvers.hybrid import Hybrid, working_set
 from jaxfb.solvers.problem import Evaluation, evaluate
 from jaxfb.solvers.solution import without_point
 
+# A working set serves this many λ, and a λ gets at most this many working sets.
+_SEGMENT, _MAX_RETRIES = 8, 16
+
 
 class _Rows(NamedTuple):
     """Solutions for some λ, each with the `features` that its x stands for."""
@@ -57,7 +60,7 @@ def applies(task: Task) -> bool:
     is_dense_squares = loss.is_quadratic and isinstance(loss.data.operator, AbstractDenseMatrix)
     return (
         is_dense_squares
-        and samples < tuning.MAX_ACTIVE_SET
+        and samples < tuning.CHEAP_DIMENSION
         and features.is_wide(loss, regularizer, x)
         and features.has_pieces(regularizer, x)
         and isinstance(regularizer, AbstractBlockSeparable)
@@ -68,7 +71,7 @@ def applies(task: Task) -> bool:
 @_jax.jit
 def screened_path(task: Task, lams: Float[Array, " num"]) -> tuple[Path, Flag]:
     """As `solve_path`, and whether every λ was solved. If not, the rows mean nothing."""
-    task, size = staged(task), tuning.PATH_SEGMENT
+    task, size = staged(task), _SEGMENT
     padded = jnp.pad(lams, (0, size - 1), mode="edge")
     segment = jax.jit(lambda at, done: _segment(task, at, Block(done, size).of(padded)))
 
@@ -80,12 +83,12 @@ def screened_path(task: Task, lams: Float[Array, " num"]) -> tuple[Path, Flag]:
         return _Progress(
             rows=jax.tree.map(Block(last.done, size).into, last.rows, rows),
             done=last.done + count,
-            retries=jnp.where(rows.path.success[0], retries, tuning.MAX_PATH_RETRIES),
+            retries=jnp.where(rows.path.success[0], retries, _MAX_RETRIES),
             at=jax.tree.map(lambda v: v[jnp.minimum(count, size - 1)], points),
         )
 
     def goes_on(now: _Progress) -> Flag:
-        return (now.done < len(lams)) & (now.retries < tuning.MAX_PATH_RETRIES)
+        return (now.done < len(lams)) & (now.retries < _MAX_RETRIES)
 
     at, zero = evaluate(task.loss, task.loss.as_point("x0", task.x0)), jnp.int32(0)
     shapes = segment.eval_shape(at, zero)[0]
@@ -106,10 +109,9 @@ def _segment(
     """The solutions on one working set; F at each; and which of them solve the whole problem."""
     loss, regularizer = task.loss, task.regularizer
     assert isinstance(loss, AbstractLinearLoss) and isinstance(regularizer, AbstractBlockSeparable)
-    room = max(tuning.PATH_ROOM * len(loss.data.y), tuning.MIN_WORKING_SET)
-    capacity, one = min(features.whole_blocks(room), tuning.MAX_WHOLE), jnp.ones_like(at.value)
-    first = regularizer.scaled(lams[0])
-    chosen = working_set.choose(first, at, one, capacity, jnp.array(False)).features
+    room = max(tuning.ROOM_IF_CURVED * len(loss.data.y), tuning.MIN_WORKING_SET)
+    capacity = min(features.whole_blocks(room), tuning.MAX_WHOLE)
+    chosen = working_set.choose(regularizer, lams[0], at, capacity).features
     restricted = loss.on_features(chosen)
     local = task._replace(
         loss=restricted,

@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 from jaxfb import _jax, _progress
 from jaxfb._status import raise_on_failure
 from jaxfb._types import IntegerLike, ScalarLike
-from jaxfb.api.arguments import DEFAULT_MAX_STEPS, check_type, make_task, staged
+from jaxfb.api.arguments import DEFAULT_MAX_STEPS, check_type, interruptible, make_task, staged
 from jaxfb.derivatives.adjoints import AbstractAdjoint, ImplicitAdjoint
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.regularizers.convert import RegularizerLike
@@ -56,7 +56,7 @@ def solve(
     task = make_task(loss, regularizer, solver, x0, tol, max_steps)
     check_type("adjoint", adjoint, AbstractAdjoint, "ImplicitAdjoint()")
     bound = adjoint.step_bound(DEFAULT_MAX_STEPS if max_steps is None else max_steps)
-    solution = _solve(task, adjoint, bound, bool(progress))
+    solution = interruptible(_solve, task, adjoint, bound, bool(progress))
     return raise_on_failure(solution, solution.status) if throw else solution
 
 
@@ -67,5 +67,5 @@ def _solve(task: Task, adjoint: AbstractAdjoint, bound: int | None, progress: bo
 
 
 def _show_progress(state: State, limits: Limits) -> None:
-    residual, steps = state.records.residual, state.progress.steps
+    residual, steps = state.record.error, state.steps
     _progress.report_digits("solve", residual, limits.tol, driver.is_running(state), steps)

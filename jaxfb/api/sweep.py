@@ -15,6 +15,7 @@ from jaxfb._functions import user_function
 from jaxfb._types import IntegerLike, ScalarLike
 from jaxfb.api.arguments import check_options, check_type
 from jaxfb.api.members import Family, room, shared_preparation, solve_chunk
+from jaxfb.solvers.driver import Prepared
 from jaxfb.solvers.solution import Solution, with_point
 
 _MIN_CHUNK, _MAX_CHUNK = 8, 1024
@@ -91,7 +92,8 @@ def _on_threads(
     device = _jax.committed_device((family, params))
     params = jax.tree.map(lambda v: v if _is_key(v) else np.asarray(v), params)
     prepared, most = _survey(family, jax.device_put(_take(params, slice(1)), device))
-    family = family._replace(prepared=prepared)
+    interrupt = _jax.new_flag()
+    family = family._replace(prepared=prepared, interrupt=interrupt)
     held = held or min(int(most), _jax.max_workers() * _cheap_to_copy(params, size))
     held = min(held, _similar_size(size))
     workers = min(_jax.max_workers(), max(held // _MIN_CHUNK, 1))
@@ -111,7 +113,7 @@ def _on_threads(
     # One array on the device is enough to have the program compiled for it.
     solve, like = _compile_chunk(*shared, jax.device_put(is_real, device))
     solutions = _jax.gather_chunks(
-        lambda indices: solve(*inputs(indices)), list(chunks), like, size, workers, watch
+        lambda indices: solve(*inputs(indices)), list(chunks), like, size, workers, watch, interrupt
     )
     return jax.device_put(solutions, device)
 
@@ -123,7 +125,7 @@ def _cheap_to_copy(params: PyTree, size: int) -> int:
 
 
 @_jax.jit
-def _survey(family: Family, params: PyTree) -> tuple[tuple[PyTree] | None, Array]:
+def _survey(family: Family, params: PyTree) -> tuple[Prepared | None, Array]:
     return shared_preparation(family, params), jnp.int32(room(family, params))
 
 

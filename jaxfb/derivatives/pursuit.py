@@ -38,7 +38,7 @@ def with_derivatives(task: Task, noise: Scalar, solution: Solution, found: Candi
         shift, lam, _x = state
         shifted = loss.with_data(loss.data._replace(y=loss.data.y + shift))
         subproblem = Task(
-            shifted, regularizer.scaled(lam), task.solver, None, task.limits, (known,)
+            shifted, regularizer.scaled(lam), task.solver, None, task.limits, kept=known
         )
         x = differentiable(subproblem, run=_known)[0].x
         residual = loss.predictor(x) - loss.data.y
@@ -53,8 +53,7 @@ def with_derivatives(task: Task, noise: Scalar, solution: Solution, found: Candi
 
 
 def _known(task: Task) -> tuple[Solution, Byproducts]:
-    assert task.prepared is not None
-    return task.prepared[0]
+    return task.kept
 
 
 def _change(value: Array) -> Array:

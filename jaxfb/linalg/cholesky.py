@@ -14,12 +14,13 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int32
 
-from jaxfb._jax import kernel_with_scratch, on_any_cpu
-from jaxfb._jax.entries import IN_BOUNDS
+from jaxfb._jax import kernel, on_any_cpu
+from jaxfb._jax.entries import IN_BOUNDS, read, repeat, short_sum, write
 from jaxfb._types import Count
 
 Matrix = Float[Array, "n n"]
-Vectors = Float[Array, "k n"]
+Factor = Float[Array, "side side"]
+Vector = Float[Array, " n"]
 
 _PANEL, _TILE = 8, 32
 
@@ -57,71 +58,90 @@ class Submatrix(NamedTuple):
         )
 
 
-def solve_definite(matrix: Submatrix, b: Vectors) -> Vectors:
-    """`matrix`⁻¹ times each row of `b`, and 0 past its size; NaN if it is not positive definite."""
+def factorise(matrix: Submatrix) -> Factor:
+    """An upper triangular U with UᵀU = `matrix`, padded to whole tiles; past its size, anything.
+
+    If `matrix` is not positive definite, U is that of some matrix that is.
+    """
     # On a mesh of CPUs, JAX 0.10 deadlocks if all devices give LAPACK a batch at once.
-    return jnp.where(matrix.is_used[None], on_any_cpu(by_panels, by_library, matrix, b), 0)
+    return on_any_cpu(kernel(_by_panels), _by_library, matrix)
 
 
-def by_library(matrix: Submatrix, b: Vectors) -> Vectors:
-    used, n = matrix.is_used[None], len(matrix.order)
-    padded = jnp.where(used & used.T, matrix.dense(n), jnp.eye(n, dtype=b.dtype))
-    factor = lax.linalg.cholesky(padded, symmetrize_input=False)
-    return cho_solve((factor, True), jnp.where(used, b, 0).T).T
+def solve(upper: Factor, size: Count, b: Vector) -> Vector:
+    """(UᵀU)⁻¹b for the first `size` rows, and 0 past them."""
+    is_used = jnp.arange(len(upper), dtype=jnp.int32) < size
+    padded = jnp.where(is_used, jnp.pad(b, (0, len(upper) - len(b))), 0)
+
+    def by_library(upper: Matrix, _size: Count, b: Vector) -> Vector:
+        return cho_solve((upper, False), b)
+
+    found = on_any_cpu(kernel(_substitute), by_library, upper, size, padded)
+    return jnp.where(is_used, found, 0)[: len(b)]
 
 
-def by_panels(matrix: Submatrix, b: Vectors) -> Vectors:
+def _side(matrix: Submatrix) -> int:
     n = len(matrix.order)
-    side = n + -n % (_PANEL if n < _TILE else _TILE)
-    scratch = jax.ShapeDtypeStruct((side, side), b.dtype)
-    return kernel_with_scratch(_factorise_and_solve, scratch)(matrix, b)
+    return n + -n % (_PANEL if n < _TILE else _TILE)
+
+
+def _by_library(matrix: Submatrix) -> Matrix:
+    n, side = len(matrix.order), _side(matrix)
+    used, dense = jnp.pad(matrix.is_used, (0, side - n))[None], matrix.dense(n)
+    padded = jnp.where(
+        used & used.T, jnp.pad(dense, (0, side - n)), jnp.eye(side, dtype=dense.dtype)
+    )
+    upper = lax.linalg.cholesky(padded, symmetrize_input=False).T
+    roots = jnp.sqrt(jnp.abs(jnp.diagonal(padded)))
+    return jnp.where(jnp.isfinite(upper[-1, -1]), upper, jnp.diag(roots))
 
 
 @jax.jit
-def _factorise_and_solve(upper: Array, matrix: Submatrix, b: Vectors) -> tuple[Array, Vectors]:
-    """With matrix = UᵀU: U and y = U⁻ᵀb from the top row down, then U⁻¹y from the bottom up."""
-    n, zero, array, size = len(upper), jnp.int32(0), matrix.array, matrix.size
-    order, shift, b = (
-        jnp.pad(v, [(0, 0), (0, n - v.shape[1])])
-        for v in (matrix.order[None], matrix.shift[None], b)
-    )
+def _by_panels(matrix: Submatrix) -> Matrix:
+    n, zero, array, size = _side(matrix), jnp.int32(0), matrix.array, matrix.size
+    order, shift = (jnp.pad(v, (0, n - len(v)))[None] for v in (matrix.order, matrix.shift))
     index = jnp.arange(n, dtype=jnp.int32)[None]
 
-    def next_panel(count: Array, state: tuple[Matrix, Vectors]) -> tuple[Matrix, Vectors]:
-        (upper, y), top = state, _PANEL * count
-        panel = _less_earlier_panels(array, order, upper, count, size)
+    def next_panel(count: Array, upper: Matrix) -> Matrix:
+        top, panel = _PANEL * count, _less_earlier_panels(array, order, upper, count, size)
 
-        def next_row(i: Array, state: tuple[Array, Vectors]) -> tuple[Array, Vectors]:
-            (rows, y), j = state, top + i
+        def next_row(i: Array, rows: Array) -> Array:
+            j = top + i
             row = _take(panel, i, zero, 1, n) - _product(_take(rows, zero, j, _PANEL, 1), rows)
-            pivot = jnp.sqrt(_take(row, zero, j, 1, 1) + _take(shift, zero, j, 1, 1))
-            row = jnp.where(index > j, 1 / pivot * row, jnp.where(index == j, pivot, 0))
-            solved = 1 / pivot * _take(y, zero, j, len(b), 1)
-            return _put(rows, row, i, zero), jnp.where(index == j, solved, y - solved * row)
+            own, place = _take(shift, zero, j, 1, 1), _take(order, zero, j, 1, 1)[0, 0]
+            square = _take(row, zero, j, 1, 1) + own
+            # A variable that has no curvature left is taken apart from the others.
+            pivot = jnp.sqrt(
+                jnp.where(square > 0, square, abs(_take(array, place, place, 1, 1)) + own)
+            )
+            row = jnp.where(
+                (index > j) & (square > 0), 1 / pivot * row, jnp.where(index == j, pivot, 0)
+            )
+            return _put(rows, row, i, zero)
 
-        height = jnp.minimum(size - top, _PANEL)
-        rows, y = lax.fori_loop(zero, height, next_row, (jnp.zeros_like(panel), y))
-        return _put(upper, rows, top, zero), y
+        rows = lax.fori_loop(zero, jnp.minimum(size - top, _PANEL), next_row, jnp.zeros_like(panel))
+        return _put(upper, rows, top, zero)
 
     panels = lax.div(size + (_PANEL - 1), jnp.int32(_PANEL))
-    upper, y = lax.fori_loop(zero, panels, next_panel, (upper, b))
+    return lax.fori_loop(zero, panels, next_panel, jnp.zeros((n, n), array.dtype))
 
-    def substitute(count: Array, x: Vectors) -> Vectors:
-        j, width = size - 1 - count, min(n, _TILE)
-        solved = _take(x, zero, j, len(b), 1) / _take(upper, j, j, 1, 1)
 
-        # A column is not in one piece, so only the part above the diagonal is read.
-        def eliminate(tile: Array, x: Vectors) -> Vectors:
-            first = width * tile
-            rest = (
-                _take(x, zero, first, len(b), width) - solved * _take(upper, first, j, width, 1).T
-            )
-            is_pivot = _take(index, zero, first, 1, width) == j
-            return _put(x, jnp.where(is_pivot, solved, rest), zero, first)
+@jax.jit
+def _substitute(upper: Matrix, size: Count, b: Vector) -> Vector:
+    """U⁻ᵀb from the top row down, and then U⁻¹ of that from the bottom up. Both read rows."""
+    index = jnp.arange(len(b), dtype=jnp.int32)
 
-        return lax.fori_loop(zero, lax.div(j, jnp.int32(width)) + 1, eliminate, x)
+    def down(j: Array, y: Vector) -> Vector:
+        row = read(upper, j)
+        solved = read(y, j) / read(row, j)
+        return jnp.where(index == j, solved, y - solved * row)
 
-    return upper, lax.fori_loop(zero, size, substitute, y)[:, : len(matrix.order)]
+    def up(count: Array, x: Vector) -> Vector:
+        j = size - 1 - count
+        row = read(upper, j)
+        rest = short_sum(jnp.where((index > j) & (index < size), row * x, 0))
+        return write(x, j, (read(x, j) - rest) / read(row, j))
+
+    return repeat(size, up, repeat(size, down, b))
 
 
 def _less_earlier_panels(

@@ -1,7 +1,7 @@
 """What a loss must provide."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import PyTree
@@ -37,9 +37,13 @@ class AbstractLoss(AbstractForwardOperator):
     Attributes:
         is_self_concordant: Whether ∇²F changes by a bounded factor over a bounded move of the
             predictor (Bach, 2010), so that a quadratic model of F is worth minimising.
+        has_samples: Whether F is a sum over the entries of Ax.
+        is_gradient: False for an operator that is the gradient of no function.
     """
 
     is_self_concordant: ClassVar[bool] = False
+    has_samples: ClassVar[bool] = False
+    is_gradient: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -60,6 +64,10 @@ class AbstractLoss(AbstractForwardOperator):
         """∇²F."""
 
     @abc.abstractmethod
+    def column_norms(self, x: PyTree, guess: PyTree | None = None) -> PyTree:
+        """The scale of each entry of x: about the norm of its column of A, and never 0."""
+
+    @abc.abstractmethod
     def rough_beta(self, predictor: PyTree, direction: PyTree) -> Scalar:
         """A cheap positive guess at β, from the curvature along `direction`."""
 
@@ -72,9 +80,41 @@ class AbstractLoss(AbstractForwardOperator):
         """Whether weights, labels and the like are in range, for those only known under `jit`."""
 
     @property
+    def may_have_no_minimiser(self) -> bool:
+        """Whether F may be bounded below and yet fall for ever along some direction."""
+        return self.is_gradient
+
+    @property
     def constant(self) -> Scalar | None:
         """A term of F that `value_at` leaves out."""
         return None
+
+    # ∇F in two steps, through a dual point θ. Unless F has an A, that is ∇F itself.
+
+    def dual_at(self, predictor: PyTree) -> PyTree:
+        return self.gradient_at(predictor)
+
+    def dual_change(self, predictor: PyTree, change: PyTree) -> PyTree:
+        """That of θ for a `change` of the predictor, to first order."""
+        return self.hessian_at(predictor)(change)
+
+    def balanced(self, predictor: PyTree, theta: PyTree) -> PyTree:
+        """`theta`, with no slope left along any intercept."""
+        return theta
+
+    def weigh(self, values: PyTree) -> PyTree:
+        return values
+
+    def unweighted_adjoint(self, r: PyTree) -> PyTree:
+        return r
+
+    def adjoint_of(self, theta: PyTree) -> PyTree:
+        """Aᴴ(w · θ), shaped like x."""
+        return self.unweighted_adjoint(self.weigh(theta))
+
+    def with_intercept_in(self, predictor: PyTree) -> tuple[Self, PyTree]:
+        """This loss for use at one predictor, and that with the best intercept added to it."""
+        return self, predictor
 
     def whole_value_at(self, predictor: PyTree) -> Scalar:
         """F."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Integer, PyTree
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._types import AnyArray, ArrayLike, Count, Flag, Scalar
 from jaxfb.linalg.eigenvalues import top_eigenvector
+from jaxfb.linalg.semidefinite import positive
 from jaxfb.losses import intercepts
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.data import LinearData, Means, centred
@@ -20,6 +21,9 @@ from jaxfb.operators.columns import Columns
 from jaxfb.operators.curvature import Curvature, along_rows
 from jaxfb.operators.dense import Dense
 from jaxfb.operators.hessians import AbstractHessian, ColumnHessian, OperatorHessian
+
+# Random vectors for the norms of an operator's columns. With eight, few are off by half.
+_PROBES = 8
 
 
 class AbstractLinearLoss(AbstractLoss):
@@ -38,6 +42,7 @@ class AbstractLinearLoss(AbstractLoss):
     data: eqx.AbstractVar[LinearData]
     shape: eqx.AbstractVar[tuple[int, ...] | None]
     max_curvature: eqx.AbstractClassVar[float]
+    has_samples: ClassVar[bool] = True
     is_residual: ClassVar[bool] = False
     is_entrywise: ClassVar[bool] = True
     needed_for_intercept: ClassVar[str] = ""
@@ -132,16 +137,31 @@ class AbstractLinearLoss(AbstractLoss):
             return self
         return self.with_data(self.data._replace(best_intercept=self.intercept_at(predictor)))
 
+    def with_intercept_in(self, predictor: Array) -> tuple[Self, Array]:
+        if not self.has_intercept:
+            return self, predictor
+        # Later searches start from there.
+        b = jnp.asarray(self.intercept_at(predictor))
+        return self.with_data(self.data._replace(best_intercept=jnp.zeros_like(b))), predictor + b
+
     def value_at(self, predictor: Array) -> Scalar:
         return jnp.sum(self.weigh(self.f(self.full_predictor(predictor))))
 
     def dual_at(self, predictor: Array) -> Array:
         """θ = f′(u)."""
-        u = self.full_predictor(predictor)
-        theta = self.f_prime(u)
+        loss = self.only_at(predictor)
+        return loss.balanced(predictor, loss.f_prime(loss.full_predictor(predictor)))
+
+    def dual_change(self, predictor: Array, change: Array) -> Array:
+        # Scaling by f″ keeps θ in the domain of f*.
+        second = self.f_double_prime(self.full_predictor(predictor))
+        return second.by_sample(self.curvature_from(second).centred(change))
+
+    def balanced(self, predictor: Array, theta: Array) -> Array:
         if not self.has_intercept:
             return theta
         # Rounding u leaves Σ wθ far from 0 beside a small θ. One more Newton step mends θ alone.
+        u = self.full_predictor(predictor)
         second = self.f_double_prime(u)
         step = self.curvature_from(second).intercept_step(self.weigh(theta))
         return theta - jax.lax.stop_gradient(second.by_sample(jnp.broadcast_to(step, u.shape)))
@@ -173,7 +193,7 @@ class AbstractLinearLoss(AbstractLoss):
         operator, curvature = self.data.operator, self.curvature_from(second)
         if isinstance(operator, AbstractMatrix) and self.has_columns:
             return ColumnHessian(operator, curvature)
-        return OperatorHessian(operator, curvature, self._domain)
+        return OperatorHessian(operator, curvature, self._domain, self.shape or self._domain)
 
     def rough_beta(self, predictor: Array, direction: Array) -> Scalar:
         direction = _tree.scale(1 / _tree.unit(direction), direction)
@@ -183,6 +203,30 @@ class AbstractLinearLoss(AbstractLoss):
         bound = self.curvature_from(Curvature(scale if scale.ndim else None))
         curvature = _tree.dot(bound(change), bound.centred(change)) * (1 if scale.ndim else scale)
         return jnp.where(curvature > 0, _tree.dot(direction, direction) / curvature, 1)
+
+    def column_norms(self, x: Array, guess: Array | None = None) -> Array:
+        operator, weights, y = self.data.operator, self.data.weights, self.data.y
+
+        def add(seed: Count, total: Array) -> Array:
+            probe = _tree.random_like(y, seed)
+            probe = probe if weights is None else Curvature(jnp.sqrt(weights)).by_sample(probe)
+            return total + jnp.abs(operator.adjoint(probe)) ** 2 / _PROBES
+
+        if isinstance(operator, AbstractMatrix):
+            squares = along_rows(operator.squared_column_norms(weights), x.reshape(self._domain))
+        elif isinstance(operator, AbstractKnownNorm):
+            squares = operator.squared_norm() * (1 if weights is None else jnp.max(weights))
+        else:
+            squares = jax.lax.fori_loop(0, _PROBES, add, jnp.zeros(self._domain, x.real.dtype))
+        norms = jnp.sqrt(positive(_tree.as_real(squares, x)))
+        return jnp.broadcast_to(norms, self._domain).reshape(x.shape)
+
+    def largest_change(self, predictor: Array, change: Array) -> Scalar:
+        """The largest entry of the change of u that counts, for a `change` of Ax."""
+        change = self.curvature_at(predictor).centred(change)
+        if not self.is_entrywise:
+            change -= jnp.mean(change, axis=1, keepdims=True)
+        return _tree.max_abs(jnp.where(self.weigh(change) == 0, 0, change))
 
     def root_curvature(self, predictor: Array) -> Float[Array, "..."]:
         """√(wc) for each entry of u, with c the `curvature_scale`: the weights of F's own norm."""
@@ -227,6 +271,10 @@ class AbstractLinearLoss(AbstractLoss):
         return _estimate_lipschitz(self) if self.has_bounded_curvature else None
 
     @property
+    def may_have_no_minimiser(self) -> bool:
+        return not self.is_residual
+
+    @property
     def has_bounded_curvature(self) -> bool:
         return math.isfinite(self.max_curvature)
 
@@ -263,10 +311,6 @@ class AbstractLinearLoss(AbstractLoss):
     def weigh(self, values: Array) -> Array:
         """w · values, for values shaped like y."""
         return Curvature(self.data.weights).by_sample(values)
-
-    def adjoint_of(self, theta: Array) -> Array:
-        """Aᴴ(w · θ), shaped like x."""
-        return self.unweighted_adjoint(self.weigh(theta))
 
     def unweighted_adjoint(self, r: Array) -> Array:
         gradient = self.data.operator.adjoint(r)

@@ -5,13 +5,17 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfb import _inputs, _tree
 from jaxfb._functions import UserFunction, user_function
-from jaxfb._types import Flag, Scalar, ScalarLike
+from jaxfb._types import Count, Flag, Scalar, ScalarLike
+from jaxfb.linalg.semidefinite import positive
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.operators.hessians import AutodiffHessian
+
+# Each pass halves the error in the logarithm of a scale, from this many random vectors.
+_PASSES, _PROBES = 8, 4
 
 
 class AbstractBlackBox(AbstractLoss):
@@ -37,6 +41,34 @@ class AbstractBlackBox(AbstractLoss):
 
     def hessian_at(self, predictor: PyTree) -> AutodiffHessian:
         return AutodiffHessian(self.gradient_at, predictor)
+
+    def column_norms(self, x: PyTree, guess: PyTree | None = None) -> PyTree:
+        """The s for which ∇²F/ssᵀ has rows of norm 1 (Bradley and Murray, 2011)."""
+        gradient, flat = self.gradient_at(x), _tree.flatten(x)
+
+        def response(v: PyTree) -> PyTree:
+            if self.known_lipschitz is None:
+                return self.hessian_at(x)(v)
+            # Given a Lipschitz constant, F needs no second derivative.
+            return _tree.sub(self.gradient_at(_tree.add(x, v)), gradient)
+
+        def improve(count: Count, norms: Array) -> Array:
+            size = _tree.unit([norms * jnp.abs(flat), jnp.abs(_tree.flatten(gradient)) / norms])
+
+            def probe(seed: Count) -> Array:
+                v = _tree.scale(size / norms, _tree.flatten(_tree.random_like(x, seed)))
+                return jnp.abs(_tree.flatten(response(_tree.unflatten(x, v)))) / size
+
+            rows = jax.lax.map(probe, jnp.arange(_PROBES, dtype=jnp.int32) + _PROBES * count)
+            found = jnp.sqrt(norms) * jnp.sqrt(jnp.mean(rows, axis=0))
+            return positive(jnp.where(jnp.isfinite(found), found, norms))
+
+        if guess is None:
+            first = jnp.full(flat.shape, jax.lax.rsqrt(self.rough_beta(x, gradient)))
+        else:
+            first = _tree.flatten(guess)
+        norms = jax.lax.fori_loop(0, _PASSES if guess is None else 1, improve, first)
+        return _tree.unflatten(jax.tree.map(jnp.real, x), norms)
 
     def rough_beta(self, predictor: PyTree, direction: PyTree) -> Scalar:
         if self.known_lipschitz is not None:

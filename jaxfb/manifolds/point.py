@@ -11,9 +11,15 @@ from jaxfb.manifolds.base import AbstractFlatManifold, AbstractManifold
 
 
 class Point(AbstractFlatManifold):
-    """A point alone. Nothing is known of its structure, so no step is seen to keep it."""
+    """The result of a prox. Nothing is known of its structure, so no step is seen to keep it.
+
+    Attributes:
+        subgradient: What the prox subtracted, over its step `gamma`.
+    """
 
     point: PyTree
+    subgradient: PyTree
+    gamma: Scalar
 
     @property
     def dimension(self) -> Count:

@@ -44,6 +44,18 @@ class AbstractHessian(eqx.Module):
         d broadcasts against the features, and keeps columns in any units within the range of K.
         """
 
+    # H = adjoint ∘ middle ∘ predictor. Taken in these steps, a product with H resolves curvatures
+    # far below eps.
+
+    def predictor(self, v: PyTree) -> PyTree:
+        return v
+
+    def middle(self, change: PyTree) -> PyTree:
+        return self(change)
+
+    def adjoint(self, r: PyTree) -> PyTree:
+        return r
+
     def power_spectrum(self, like: PyTree) -> Float[Array, "..."] | None:
         """Its eigenvalues, if it is circulant on arrays `like` that one."""
         return None
@@ -126,14 +138,24 @@ class AutodiffHessian(AbstractHessian):
 
 
 class OperatorHessian(AbstractHessian):
-    """AᴴCA for the `curvature` C, with A seeing x in the shape `domain`."""
+    """AᴴCA for the `curvature` C, with A seeing an x of some `shape` as its `domain`."""
 
     operator: AbstractOperator
     curvature: Curvature
     domain: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, v: Array) -> Array:
         return _normal(self.operator, self.curvature, v.reshape(self.domain)).reshape(v.shape)
+
+    def predictor(self, v: Array) -> Array:
+        return self.curvature.centred(self.operator.apply(v.reshape(self.domain)))
+
+    def middle(self, change: Array) -> Array:
+        return self.curvature(change)
+
+    def adjoint(self, r: Array) -> Array:
+        return self.operator.adjoint(r).reshape(self.shape)
 
     def power_spectrum(self, like: Array) -> Float[Array, "..."] | None:
         if not (self.curvature.is_identity and isinstance(self.operator, AbstractCirculantNormal)):
@@ -153,6 +175,15 @@ class ColumnHessian(AbstractFeatureHessian):
 
     def __call__(self, v: Array) -> Array:
         return _normal(self.operator, self.curvature, v)
+
+    def predictor(self, v: Array) -> Array:
+        return self.curvature.centred(self.operator.apply(v))
+
+    def middle(self, change: Array) -> Array:
+        return self.curvature(change)
+
+    def adjoint(self, r: Array) -> Array:
+        return self.operator.adjoint(r)
 
     def rounded(self) -> Rounded | None:
         return _round_factors(self)
@@ -199,13 +230,6 @@ class ColumnHessian(AbstractFeatureHessian):
     def multiplied_out(self) -> "GramHessian":
         count = self.operator.count if isinstance(self.operator, Columns) else None
         return GramHessian(self.matrix(), self.max_rank, count)
-
-    def root(self) -> Inexact[Array, "n m"]:
-        """The columns of A, centred and weighted so that `matrix` holds their inner products."""
-        assert isinstance(self.operator, AbstractDenseMatrix) and self.has_matrix
-        means, weights = self._means(), self.curvature.weights
-        columns = (self.operator if means is None else self.operator.less(means)).array.T
-        return columns if weights is None else _tree.scale(jnp.sqrt(weights)[None], columns)
 
     def _means(self) -> Inexact[Array, " n"] | None:
         """The weighted means of the columns, if an intercept takes up the same for all tasks."""

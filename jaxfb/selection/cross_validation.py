@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int32
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._status import Status, raise_on_failure
 from jaxfb._types import ArrayLike, IntegerLike, Scalar, ScalarLike, Untyped
-from jaxfb.api.arguments import check_linear, make_task, staged
+from jaxfb.api.arguments import check_linear, interruptible, make_task, staged
 from jaxfb.api.homotopy import Path, solve_path
 from jaxfb.api.path import checked_lams
 from jaxfb.losses.base import AbstractLoss
@@ -76,7 +76,7 @@ def cross_validate(
     loss = check_linear("cross_validate", loss)
     labels, count = _fold_numbers(folds, loss)
     lams = checked_lams(loss, task.regularizer, lams, num, min_ratio)
-    result = _cross_validate(task, lams, labels, count)
+    result = interruptible(_cross_validate, task, lams, labels, count)
     return raise_on_failure(result, result.status) if throw else result
 
 

@@ -16,13 +16,13 @@ from jaxtyping import Array, Float
 
 from jaxfb import _jax, _tree
 from jaxfb._types import Count, LinearMap
-from jaxfb.linalg.semidefinite import LeastNorm, inverse_root
+from jaxfb.linalg.semidefinite import inverse_root
 from jaxfb.linalg.top_k import flagged_first
 from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.operators.curvature import Curvature, along_rows
 from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractPartlySmooth
-from jaxfb.solvers import features, tangent_system, tuning
+from jaxfb.solvers import features, least_norm, rounding, tuning
 from jaxfb.solvers.backward import manifold_of
 from jaxfb.solvers.problem import Evaluation
 from jaxfb.solvers.tangent_system import TangentSystem
@@ -33,7 +33,7 @@ Blocks = Float[Array, "samples width width"]
 # A leverage h then has a standard error of √(h(1 − h)/128).
 DEFAULT_PROBES = 128
 _PROBES_AT_ONCE = 16
-# Bases come in sizes from this one up, by `tuning.BUCKET_RATIO`.
+# Bases come in sizes from this one up, each four times the last.
 _MIN_BASIS = 64
 # The most entries of a basis and of its image under A.
 _MAX_ENTRIES = 2**25
@@ -50,7 +50,7 @@ def capacities(x: Array, dimensions: Array) -> tuple[int, ...]:
     """The bounds on the dimension to compile for; only those in use, if that is known."""
     full, sizes = _tree.real_size(x), [_MIN_BASIS]
     while sizes[-1] < full:
-        sizes.append(tuning.BUCKET_RATIO * sizes[-1])
+        sizes.append(4 * sizes[-1])
     sizes[-1] = full
     if _jax.is_concrete(dimensions):
         return tuple(sizes[i] for i in np.unique(np.searchsorted(sizes, np.asarray(dimensions))))
@@ -72,7 +72,7 @@ def leverage(
         local, system = _restricted(loss, regularizer, manifold, at, size)
 
         def estimate() -> Blocks:
-            return _by_probes(local, system, curvature, probes or DEFAULT_PROBES, is_gram)
+            return _by_probes(local, system, curvature, probes or DEFAULT_PROBES)
 
         entries = size * (_tree.real_size(system.loss_gradient) + _tree.real_size(at.predictor))
         if probes is not None or size > tuning.MAX_FACTORISED or entries > _MAX_ENTRIES:
@@ -146,21 +146,21 @@ def _in_basis(
 
 
 def _by_probes(
-    loss: AbstractLinearLoss, system: TangentSystem, curvature: Curvature, count: int, is_gram: bool
+    loss: AbstractLinearLoss, system: TangentSystem, curvature: Curvature, count: int
 ) -> Blocks:
     """The mean of (Jz)zᵀ over random signs z (Bekas, Kokiopoulou and Saad, 2007)."""
     y, diagonal = loss.data.y, curvature.diagonal()
     # Each entry's noise comes from all the others, and is least with z in the units of √D.
     roots = 1.0 if diagonal is None else jnp.sqrt(along_rows(diagonal, y) + jnp.mean(diagonal))
 
+    norms = rounding.norms_of(loss, system.manifold.point)
+
     def probe(seed: Count) -> tuple[Array, Array]:
         signs = _tree.from_real(y, jnp.sign(_tree.to_real(_tree.random_like(y, seed))))
         z = _tree.scale(roots, signs)
         if loss.has_intercept:
             z -= curvature.by_sample(jnp.zeros_like(z) + curvature.intercept_step(z))
-        b = system.manifold.project(loss.unweighted_adjoint(z))
-        found = tangent_system.solve_matrix_free(system, b, LeastNorm(is_gram))
-        image = curvature.centred(loss.predictor(found))
+        image = least_norm.by_iteration(system, norms, -z, 0 * system.loss_gradient).change
         return by_sample(loss, image), by_sample(loss, _tree.scale(1 / roots, signs))
 
     seeds = jnp.arange(count + -count % _PROBES_AT_ONCE, dtype=jnp.int32)

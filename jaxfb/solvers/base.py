@@ -4,129 +4,141 @@ import abc
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from jaxfb._types import Count, Flag, Scalar
+from jaxfb._status import RUNNING
+from jaxfb._types import AnyArray, Count, Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
-from jaxfb.solvers.problem import Assessment, Evaluation, Problem
+from jaxfb.solvers.problem import Evaluation, Position, Problem
 
-Prepared = TypeVar("Prepared")
-State = TypeVar("State")
-
-FIRST_ORDER, SECOND_ORDER = 0, 1
+Memory = TypeVar("Memory")
 
 
 class Limits(NamedTuple):
     """When to stop.
 
     Attributes:
-        is_default: Whether the user gave no `tol`. Then it bounds the gap over the objective too,
-            and `Hybrid` goes on until it has identified the manifold.
+        is_default: Whether the user gave no `tol`, which asks for more.
+        interrupt: The flag that Ctrl-C raises, in a plain call.
     """
 
     tol: Scalar
     max_steps: Count
     is_default: Flag
-
-    def error(self, now: Assessment) -> Scalar:
-        """What `tol` bounds."""
-        return jnp.maximum(now.residual, jnp.where(self.is_default, now.suboptimality, 0))
+    interrupt: AnyArray | None = None
 
 
-class Progress(NamedTuple, Generic[State]):
-    """Where a solver has got to.
+class Assessment(NamedTuple):
+    """What the verdict found at a point.
 
     Attributes:
-        manifold: Its point, with the structure of that point.
-        beta: The step with which to assess the point.
-        prox_tol: How accurate an iterative prox must be in that step.
-        fault: The status that the solver gave up with, or `RUNNING`.
-        phase: `FIRST_ORDER` or `SECOND_ORDER`: the kind of steps that come next.
-        state: Whatever else the solver carries from one outer iteration to the next.
-        has_duals: Whether `manifold` holds better dual variables than a prox step would find;
-            `None` for never.
-        factorisation: That of the Hessian, if the solve is part of a path that carries one.
+        penalty: R there.
+        residual: As in `Solution`.
+        error: What `tol` bounds.
+        mapping: The largest entry of the gradient mapping.
+        is_exact: Whether the point solves a problem whose data differ by rounding.
+        is_stable: Whether a Forward–Backward step keeps its manifold.
+        is_identified: As in `Solution`.
+        violation: The factor by which −∇F lies outside what a subgradient of sR can be.
+        lower_bound: The best that is known for min (F + R).
     """
 
     manifold: AbstractManifold
-    beta: Scalar
-    prox_tol: Scalar
-    steps: Count
-    second_order_steps: Count
-    fault: Count
-    phase: Count
-    state: State
-    has_duals: Flag | None = None
-    factorisation: PyTree = None
+    at: Evaluation
+    penalty: Scalar
+    residual: Scalar
+    error: Scalar
+    mapping: Scalar
+    is_exact: Flag
+    is_stable: Flag
+    is_identified: Flag
+    violation: Scalar
+    lower_bound: Scalar
+
+    @property
+    def position(self) -> Position:
+        return Position(self.manifold, self.at.predictor, self.at.dual)
 
 
-class Report(NamedTuple):
-    """What a solver says of its point. The verdict is the driver's.
+class Round(NamedTuple):
+    """Where a method's steps ended, and what it says of them. The verdict is the driver's.
 
     Attributes:
-        is_finished: Whether it would stop here, if the point is accurate enough.
-        is_stationary: Whether the point minimises F + R on its manifold, as far as rounding allows.
-        can_identify: Whether it can go on to the exact manifold at a sensible cost.
+        dual: The carried dual point, if the method has one.
+        beta: A step that is short enough for ∇F there.
+        prox_tol: How accurate an iterative prox must be in that step.
+        has_arrived: Whether a whole Newton step led there; `None` if the method takes none.
+        is_blocked: Whether the last Newton step ended on the edge of its manifold.
+        is_finished: Whether the method would stop within `tol`, and not go on to an exact point.
+        fault: The status that it gave up with, or `RUNNING`.
     """
 
-    is_finished: Flag
-    is_stationary: Flag
-    can_identify: Flag
+    manifold: AbstractManifold
+    dual: PyTree | None
+    steps: Count
+    beta: Scalar
+    prox_tol: Scalar
+    newton_steps: Count | int = 0
+    has_arrived: Flag | None = None
+    is_blocked: Flag | bool = False
+    is_finished: Flag | bool = True
+    fault: Count | np.int32 = RUNNING
 
 
-class AbstractSolver(eqx.Module, Generic[Prepared, State]):
-    """A solver takes some steps at each outer iteration, after which the driver judges them."""
+class AbstractMethod(eqx.Module, Generic[Memory]):
+    """Takes the steps of each round. It alone reads the `Memory` that it keeps between them."""
 
     @abc.abstractmethod
-    def prepare(self, loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> Prepared:
-        """What every iteration needs, such as a Lipschitz constant or a Gram matrix.
+    def init(self, problem: Problem, start: Assessment, kept: PyTree) -> Memory:
+        """The first memory, given what was `kept` from the last solve of a path."""
+
+    @abc.abstractmethod
+    def step(
+        self, problem: Problem, last: Assessment, memory: Memory, limits: Limits, steps: Count
+    ) -> tuple[Round, Memory]:
+        """Adds to the `steps` so far at least one if any is left, and never passes `max_steps`."""
+
+    def usable(self, x0: PyTree) -> PyTree:
+        """Where to begin, given the user's `x0`."""
+        return x0
+
+    def kept(self, memory: Memory | None) -> PyTree:
+        """What a path hands from each solve to the next; for no `memory`, to the first."""
+        return None
+
+    @property
+    def starts_anywhere(self) -> bool:
+        """Whether it begins at x₀ or 0 itself, and not at a feasible point or a fit."""
+        return False
+
+    @property
+    def first_share(self) -> float | None:
+        """The share of λ_max at which continuation starts, or `None` for no continuation."""
+        return None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether Newton's method can always afford to make the gradient vanish on the manifold."""
+        return False
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether, on a CPU, the first round usually ends at the solution."""
+        return False
+
+
+class AbstractSolver(eqx.Module):
+    """What users choose."""
+
+    @abc.abstractmethod
+    def method(
+        self, loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree
+    ) -> AbstractMethod:
+        """The method, with what all its rounds need, such as a Lipschitz constant or a Gram matrix.
 
         It may depend on the shapes of the regularizer and of `x`, but not on their values, so that
         a path or a batch can share it.
         """
-
-    @abc.abstractmethod
-    def init(
-        self, problem: Problem, prepared: Prepared, start: Evaluation, limits: Limits, is_warm: bool
-    ) -> tuple[Problem, Evaluation, Progress[State]]:
-        """The problem with whatever the solver adds to it, F where it begins, and its state there.
-
-        `start` is at the user's x₀ if it `is_warm`, and otherwise at the unpenalised fit.
-        """
-
-    @abc.abstractmethod
-    def advance(
-        self,
-        problem: Problem,
-        prepared: Prepared,
-        progress: Progress[State],
-        last: Assessment,
-        limits: Limits,
-    ) -> Progress[State]:
-        """At least one step if any is left, and never more than `max_steps` in all."""
-
-    @abc.abstractmethod
-    def plan(
-        self,
-        problem: Problem,
-        progress: Progress[State],
-        before: Assessment,
-        now: Assessment,
-        limits: Limits,
-    ) -> tuple[Progress[State], Report]:
-        """Chooses what the next `advance` does, given how the last one went."""
-
-    def is_direct(self, prepared: Prepared) -> bool:
-        """Whether, on a CPU, the first outer iteration usually ends at the solution."""
-        return False
-
-    def empty_factorisation(self, prepared: Prepared, regularizer: AbstractRegularizer) -> PyTree:
-        """What a path hands from each solve to the next, at its start; `None` for nothing."""
-        return None
-
-    def continued(self, progress: Progress[State]) -> Progress[State]:
-        """The state from which to go on, once one problem of a continuation has been solved."""
-        return progress

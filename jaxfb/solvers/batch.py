@@ -17,9 +17,11 @@ from jaxfb._jax import Packed, blocks
 from jaxfb._jax.entries import IN_BOUNDS
 from jaxfb._status import Status
 from jaxfb.solvers import driver, tuning
-from jaxfb.solvers.base import SECOND_ORDER
-from jaxfb.solvers.driver import Byproducts, Context, State, Task
+from jaxfb.solvers.driver import Byproducts, Context, Prepared, State, Task
 from jaxfb.solvers.solution import Solution
+
+# How many large members a CPU advances together.
+_FEW = 8
 
 
 @_jax.traced_once
@@ -30,9 +32,9 @@ def run(task: Task) -> tuple[Solution, Byproducts]:
 
     @custom_vmap
     def single(
-        task: Packed[Task], prepared: Packed[tuple[PyTree]], factorisation: PyTree
+        task: Packed[Task], prepared: Packed[Prepared], kept: PyTree
     ) -> tuple[Solution, Byproducts]:
-        whole = task.unpack()._replace(prepared=prepared.unpack(), factorisation=factorisation)
+        whole = task.unpack()._replace(prepared=prepared.unpack(), kept=kept)
         return driver.run(whole)
 
     @single.def_vmap
@@ -45,18 +47,18 @@ def run(task: Task) -> tuple[Solution, Byproducts]:
         # A further `vmap` around this one may only fill what room is left.
         run_all = _jax.in_chunks(_room(unknowns) // max(size, 1), run_all)
         results, flags = _jax.all_batched(run_all(tasks, shared))
-        # A factorisation for each member would not stay in the cache, so a batch carries none.
-        return _with_factorisation(results, unused), _with_factorisation(flags, batched[2])
+        # What each member of a path kept would not stay in the cache, so a batch keeps nothing.
+        return _with_kept(results, unused), _with_kept(flags, batched[2])
 
     unknowns = _tree.size(task.loss.as_point("x0", task.x0))
-    is_direct = task.solver.is_direct(*prepared)
-    packed = _jax.pack(task._replace(factorisation=None)), _jax.pack(prepared)
-    return single(*packed, task.factorisation)
+    is_direct = prepared.method.is_direct
+    packed = _jax.pack(task._replace(kept=None)), _jax.pack(prepared)
+    return single(*packed, task.kept)
 
 
-def _with_factorisation(results: PyTree, factorisation: PyTree) -> PyTree:
+def _with_kept(results: PyTree, kept: PyTree) -> PyTree:
     solutions, byproducts = results
-    return solutions, byproducts._replace(factorisation=factorisation)
+    return solutions, byproducts._replace(kept=kept)
 
 
 def _run_all(
@@ -65,7 +67,7 @@ def _run_all(
     unknowns: int,
     is_direct: bool,
     tasks: Packed[Task],
-    shared: Packed[tuple[PyTree] | None],
+    shared: Packed[Prepared | None],
 ) -> tuple[Solution, Byproducts]:
     def init(task: Packed[Task]) -> tuple[Packed[Context], State]:
         member = task.unpack()
@@ -85,7 +87,7 @@ def _run_all(
             lambda states: advance(context, axes, states),
             states,
         )
-        return jax.vmap(driver.postprocess)(states)
+        return jax.vmap(_postprocess, (axes, 0))(context, states)
 
     def in_blocks(width: int, tasks: Packed[Task]) -> tuple[Solution, Byproducts]:
         """Each block from start to end in the cache. No member of it would wait for long."""
@@ -95,7 +97,7 @@ def _run_all(
 
         return blocks.stack_blocks(solve_block, size, size, width)
 
-    most = tuning.DIRECT_MEMBERS if unknowns <= tuning.MAX_WHOLE else tuning.LARGE_MEMBERS
+    most = tuning.CPU_MEMBERS if unknowns <= tuning.MAX_WHOLE else _FEW
     if size <= most:
         # Splitting so few members would gain less than it costs to compile.
         return solve(size, size, tasks)
@@ -115,8 +117,9 @@ def _room(unknowns: int) -> int:
 
 def _cpu_width(most: int, own_entries: int, is_direct: bool) -> int:
     """How many members a CPU advances together, if each has so many entries of its own."""
-    width = most if is_direct else min(most, tuning.ITERATIVE_MEMBERS)
-    while width > tuning.LARGE_MEMBERS and width * own_entries > tuning.CACHED_ENTRIES:
+    # More of them share a matrix product, but inertial steps make all wait for the slowest.
+    width = most if is_direct else max(most // 2, _FEW)
+    while width > _FEW and width * own_entries > tuning.CACHED_ENTRIES:
         width //= 2
     return width
 
@@ -135,6 +138,10 @@ def _iterate(context: Packed[Context], state: State) -> State:
     return driver.iterate(context.unpack(), state)
 
 
+def _postprocess(context: Packed[Context], state: State) -> tuple[Solution, Byproducts]:
+    return driver.postprocess(context.unpack(), state)
+
+
 def _advance_all(context: Packed[Context], axes: PyTree, states: State) -> State:
     def advance(context: Packed[Context], state: State) -> State:
         return _tree.where(driver.is_running(state), _iterate(context, state), state)
@@ -143,13 +150,12 @@ def _advance_all(context: Packed[Context], axes: PyTree, states: State) -> State
 
 
 def _advance_some(width: int, context: Packed[Context], axes: PyTree, states: State) -> State:
-    """Advances `width` members that are all in the commonest phase."""
-    waiting, is_second = driver.is_running(states), states.progress.phase == SECOND_ORDER
-    is_due = waiting & (is_second == (2 * jnp.sum(waiting & is_second) > jnp.sum(waiting)))
+    """Advances `width` of the unfinished members."""
+    is_due = driver.is_running(states)
     # Members that have taken as many steps tend to need as many more.
-    rank = jnp.where(is_due, -states.progress.steps.astype(jnp.float32), -jnp.inf)
+    rank = jnp.where(is_due, -states.steps.astype(jnp.float32), -jnp.inf)
     members = jax.lax.top_k(rank, width)[1]
-    targets = jnp.where(is_due[members], members, len(waiting))
+    targets = jnp.where(is_due[members], members, len(is_due))
 
     def take(values: Array) -> Array:
         return values.at[members].get(**IN_BOUNDS)

@@ -28,6 +28,8 @@ from jaxfb.operators.curvature import along_rows
 from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian
 from jaxfb.regularizers.base import AbstractConjugable, AbstractRegularizer, declares
 from jaxfb.regularizers.composite import composite_of
+from jaxfb.solvers.backward import manifold_of
+from jaxfb.solvers.problem import Evaluation
 
 # Budgets of the unpenalised fit: its Newton steps, the halvings of each, and conjugate gradient's.
 _MAX_FIT_STEPS, _MAX_HALVINGS, _MAX_CG_STEPS = 50, 80, 1000
@@ -40,12 +42,8 @@ class DualPoint(NamedTuple):
     gradient: Array
 
     def moved(self, loss: AbstractLinearLoss, predictor: Array, step: Array) -> "DualPoint":
-        """This after a `step` in x, to first order. Scaling by f″ keeps θ in the domain of f*.
-
-        The change is added to the gradient, so a step far below the rounding of x still counts.
-        """
-        second = loss.f_double_prime(loss.full_predictor(predictor))
-        change = second.by_sample(loss.curvature_from(second).centred(loss.predictor(step)))
+        """This after a `step` in x, to first order."""
+        change = loss.dual_change(predictor, loss.predictor(step))
         return DualPoint(self.theta + change, self.gradient + loss.adjoint_of(change))
 
     def towards(self, loss: AbstractLinearLoss, predictor: Array, change: Array) -> "DualPoint":
@@ -83,22 +81,24 @@ class DualProblem(NamedTuple):
 
     def gap(
         self,
-        x: Array,
-        predictor: Array,
-        gradient: Array,
+        at: Evaluation,
         stepped: AbstractManifold,
         gradient_scale: Scalar,
         factor: Scalar | float = 1.0,
+        refits: bool = True,
     ) -> Gap:
         """An upper bound on F(x) + sR(x) − min (F + sR), with s = `factor`.
 
-        `stepped` is the manifold of a Forward–Backward step from `x`. A gradient in the unpenalised
-        subspace that is at rounding level against `gradient_scale` counts as none; an infinite
-        scale skips the fit of that subspace.
+        `stepped` is the manifold of a Forward–Backward step from x. A gradient in the unpenalised
+        subspace that is at rounding level against `gradient_scale` counts as none. If it `refits`,
+        a larger one is removed first.
         """
-        fixed = self._replace(loss=self.loss.only_at(predictor))
-        dual = DualPoint(fixed.loss.dual_at(predictor), gradient)
-        dual, gradient_scale = fixed.improved(x, predictor, dual, stepped, gradient_scale, factor)
+        fixed, (x, predictor) = self._replace(loss=self.loss.only_at(at.predictor)), at[:2]
+        dual = DualPoint(at.dual, at.gradient)
+        if refits:
+            dual, gradient_scale = fixed.improved(
+                x, predictor, dual, stepped, gradient_scale, factor
+            )
         return fixed.gap_at(x, predictor, dual, stepped, gradient_scale, factor)
 
     def improved(
@@ -113,7 +113,7 @@ class DualProblem(NamedTuple):
         """`dual`, moved to where it has to shrink less; and the `gradient_scale` that it met."""
         loss, unpenalised = self.loss, self.regularizer.unpenalised_subspace(x)
         composite = composite_of(self.regularizer, x)
-        if composite and not composite.has_direct_prox:
+        if composite:
             _, unmatched = composite.multipliers(_tree.scale(-1 / factor, dual.gradient), stepped)
             dual = dual.towards(loss, predictor, _tree.scale(factor, unmatched))
         if unpenalised is None:
@@ -126,8 +126,7 @@ class DualProblem(NamedTuple):
             step = _solve_within(unpenalised, loss.hessian_at(predictor), -gradient, rtol)
             return dual.moved(loss, predictor, step)
 
-        gradient_scale = jnp.where(gradient_scale < jnp.inf, gradient_scale + size, 0)
-        return _jax.select(rtol < 1, fitted, dual), gradient_scale
+        return _jax.select(rtol < 1, fitted, dual), gradient_scale + size
 
     def gap_at(
         self,
@@ -159,8 +158,9 @@ class DualProblem(NamedTuple):
                 gaps = jnp.where(along_rows(loss.data.weights, gaps) > 0, gaps, 0)
             return jnp.sum(loss.weigh(gaps))
 
-        lower_bound = (1 - 8 * eps) * (value + penalty) - of_loss(shrink / factor) - of_penalty
-        found = Gap(of_loss(shrink), factor * of_penalty, jnp.fmax(lower_bound, 0), 1 / shrink)
+        own, of_last = jax.vmap(of_loss)(jnp.stack([shrink, shrink / factor]))
+        lower_bound = (1 - 8 * eps) * (value + penalty) - of_last - of_penalty
+        found = Gap(own, factor * of_penalty, jnp.fmax(lower_bound, 0), 1 / shrink)
         # θ = 0 is always feasible, and its gap is the objective.
         at_zero = Gap(value, factor * penalty, 0 * value, 1 / shrink)
         return _tree.where(is_usable & (found.total < at_zero.total), found, at_zero)
@@ -194,6 +194,26 @@ class DualProblem(NamedTuple):
         start = (origin, jnp.int32(0), jnp.asarray(wanted))
         return jax.lax.while_loop(lambda s: s[2] & (s[1] < _MAX_FIT_STEPS), step, start)[0]
 
+    def is_penalised(self, like: Array) -> Flag:
+        """Whether R penalises any direction at all."""
+        probe = penalised_part(self.regularizer, _tree.random_like(like))
+        return _tree.max_abs(probe) > _tree.eps(like) ** 0.5
+
+    def can_close(self, fitted: Evaluation) -> Flag:
+        """Whether R is strong enough that rounding errors in ∇F leave a dual point feasible."""
+        regularizer, gradient = self.regularizer, penalised_part(self.regularizer, fitted.gradient)
+        margin = _tree.eps(gradient) ** (2 / 3)
+        composite = composite_of(regularizer, gradient)
+        if composite and not composite.has_direct_prox:
+            # Rounding errors have no pattern, so the dual variables that carry them are no larger.
+            lam = jnp.where(composite.weights > 0, composite.weights, jnp.max(composite.weights))
+            return margin * _tree.max_abs(gradient) < jnp.min(lam)
+
+        # Of both signs, since a one-sided constraint may resist only one of them.
+        errors = jnp.stack([margin * gradient, -margin * gradient])
+        at_zero = manifold_of(regularizer, _tree.zeros_like(fitted.x))
+        return jnp.min(jax.vmap(lambda v: regularizer.dual_scale(v, at_zero))(errors)) > 0.5
+
     def _with_multipliers(
         self, x: Array, gradient: Array, stepped: AbstractManifold, factor: Scalar | float
     ) -> tuple[Array, Scalar | float]:
@@ -210,11 +230,6 @@ def dual_problem(loss: AbstractLoss, regularizer: AbstractRegularizer) -> DualPr
     if not (isinstance(loss, AbstractLinearLoss) and loss.has_conjugate):
         return None
     return DualProblem(loss, regularizer) if declares(regularizer, AbstractConjugable) else None
-
-
-def penalises_all(regularizer: AbstractRegularizer, x: PyTree) -> bool:
-    """Whether shapes alone rule out an unpenalised subspace, short of R vanishing altogether."""
-    return declares(regularizer, AbstractConjugable) and regularizer.unpenalised_subspace(x) is None
 
 
 def penalised_part(regularizer: AbstractConjugable, v: PyTree) -> PyTree:

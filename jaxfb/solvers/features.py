@@ -40,11 +40,6 @@ def is_wide(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> 
     return has_columns and is_restrictable(regularizer, x) and len(x) > tuning.MAX_WHOLE
 
 
-def sparse_predictor(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> PyTree:
-    """`loss.predictor(x)`, at the cost of the nonzero features where those tend to be few."""
-    return loss.sparse_predictor(x) if is_wide(loss, regularizer, x) else loss.predictor(x)
-
-
 def per_feature(values: Array) -> Array:
     """The largest value of each feature."""
     return values if values.ndim == 1 else values.reshape(len(values), -1).max(axis=1)
@@ -78,7 +73,7 @@ def buckets(largest: int, column_length: int, like: Array, has_gram: bool = True
     """Rising capacities up to `largest`, for buffers of that many columns and any Gram matrix."""
     sizes, most = [largest], tuning.MAX_BUFFER / like.dtype.itemsize
     while sizes[0] * max(sizes[0] if has_gram else 0, column_length) > most:
-        smaller = whole_blocks(sizes[0] / tuning.BUCKET_RATIO)
+        smaller = whole_blocks(sizes[0] / 4)
         if smaller < tuning.MIN_WORKING_SET:
             break
         sizes.insert(0, smaller)

@@ -38,9 +38,10 @@ class Solution(AbstractSolution):
         x: The last point, whose zeros, ties, flat runs or rank are exact.
         status: How the solve ended, with advice if it failed.
         num_steps: The first- and second-order steps together.
-        num_second_order_steps: The Newton or conjugate-gradient steps among them.
+        num_second_order_steps: The Newton steps among them.
         objective: F(x) + R(x); `None` for an inclusion, and for a `Prox` without a `value`.
-        residual: The fixed-point residual, or the relative duality gap if that is larger.
+        residual: The fixed-point residual, or the relative duality gap if that is larger; machine
+            epsilon if `x` is exact but for rounding.
         manifold: The active manifold at `x`; `None` if the regularizer describes none. Its
             methods take one member, so use them under `jax.vmap` in a batch.
         identified: Whether the structure of `x` has been verified: `x` is stationary on its

@@ -31,8 +31,7 @@ def analysis_of(kind, *parameters, step=1.0, **options):
 @pytest.mark.parametrize(
     ("a", "b", "step"), [(0, 0, 1), (0, 0, 1.5), (0.3, 0.3, 1), (0.3, 0.6, 1), (0.4, 0.1, 1.2)]
 )
-@pytest.mark.slow_except("l1", "group")
-@pytest.mark.exhaustive_except("l1", "group", "tv", "nuclear")
+@pytest.mark.slow
 def test_predicted_rate_is_observed(kind, a, b, step):
     problem, x = instance(kind)
     analysis = analysis_of(kind, a, b, step=step)

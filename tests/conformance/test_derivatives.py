@@ -72,7 +72,7 @@ def unitless(case, result, unit=1.0, weight=1.0):
 
 
 @each_case()
-@pytest.mark.slow_except("L1", "GroupL1", "Nuclear")
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_finite_differences(case):
     for z in case.points:
         inputs, direction, cotangent = arguments(case, z)
@@ -131,7 +131,7 @@ def test_float32_under_vmap_matches_float64(case):
 
 
 @each_case(costly=True)
-@pytest.mark.slow_except("L1")
+@pytest.mark.slow
 def test_extreme_members_of_a_batch_stay_apart(case):
     z = case.points[0]
     # The squares of the first two overflow and underflow in float32.

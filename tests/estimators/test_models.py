@@ -31,7 +31,6 @@ def assert_same(ours, theirs, names, atol=1e-6):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["MultiTaskLasso", "MultiTaskElasticNet"])
-@pytest.mark.exhaustive_except("MultiTaskElasticNet")
 def test_several_tasks(name):
     ours = getattr(estimators, name)(0.2).fit(X, TASKS)
     theirs = getattr(linear_model, name)(0.2, **TIGHT).fit(X, TASKS)
@@ -44,7 +43,6 @@ def test_several_tasks(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lasso_path", "enet_path"])
-@pytest.mark.exhaustive_except("lasso_path")
 def test_paths_of_several_tasks(name):
     alphas, coefs, _ = getattr(estimators, name)(X, TASKS, alphas=6, eps=0.01)
     _, expected, _ = getattr(linear_model, name)(X, TASKS, alphas=alphas, **TIGHT)
@@ -97,7 +95,6 @@ def poisson_fit(alpha, weights):
         (estimators.GeneralizedLinearEstimator(fb.Poisson, alpha=0.05), np.asarray),
     ],
 )
-@pytest.mark.exhaustive_except("model0")
 def test_counts(model, convert):
     w, b = poisson_fit(0.05, WEIGHTS)
     model.fit(convert(X), COUNTS, WEIGHTS)
@@ -124,7 +121,6 @@ def test_multinomial():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_cross_validated_counts():
     ours = estimators.GeneralizedLinearEstimatorCV(fb.Poisson, alphas=4, eps=0.01, cv=3)
     ours.fit(X, COUNTS, WEIGHTS)
@@ -141,7 +137,6 @@ def test_cross_validated_counts():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_cross_validated_classes_have_stratified_folds():
     make = functools.partial(estimators.GeneralizedLinearEstimatorCV, alphas=[0.1, 0.03], cv=2)
     ours = make(fb.Multinomial, fb.ElasticNet(0.7, 0.3)).fit(X, WINE.target)
@@ -157,7 +152,6 @@ def test_cross_validated_classes_have_stratified_folds():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_function_that_gives_a_log_link_predicts_the_mean():
     def loss(A, y, weights):
         return fb.Tweedie(A, y, 1.0, weights=weights)
@@ -168,7 +162,6 @@ def test_a_function_that_gives_a_log_link_predicts_the_mean():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_regularizer_sees_both_of_two_classes():
     y, make = WINE.target == 1, estimators.GeneralizedLinearEstimator
     ours = make(fb.Multinomial, fb.GroupL1(1.0, 2), alpha=0.05).fit(X, y)

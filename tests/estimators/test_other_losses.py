@@ -39,8 +39,7 @@ def one_against_the_rest(l1_ratio=1.0, fit_intercept=True):
         (GeneralizedLinearEstimator(fb.Logistic, alpha=ALPHA), np.asarray, {}),
     ],
 )
-@pytest.mark.slow_except("model0")
-@pytest.mark.exhaustive_except("model0", "model1")
+@pytest.mark.slow
 def test_several_classes_with_string_labels(model, convert, parameters):
     model.set_params(**parameters).fit(convert(X), LABELS)
     expected = one_against_the_rest(**parameters)
@@ -80,7 +79,6 @@ def test_a_regularizer_couples_several_targets():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_huber_with_total_variation_leaves_the_intercept_free():
     rng = np.random.default_rng(0)
     y = X @ np.repeat([1.0, -1.0], [6, 7]) + 100 + rng.standard_cauchy(len(X))

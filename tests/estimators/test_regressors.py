@@ -129,7 +129,6 @@ def test_running_out_of_steps_warns_and_a_warm_start_carries_on():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_default_budget_is_enough_for_strongly_correlated_features():
     rng = np.random.default_rng(0)
     # With fewer rows the active-set method would take over, and need few steps.
@@ -153,7 +152,6 @@ def test_the_default_budget_is_enough_for_strongly_correlated_features():
 )
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("indices")
 def test_group_lasso(groups, members, weights, positive):
     X, y = load("diabetes")
     X, y, w, b = X / X.std(), y / y.std(), cp.Variable(10), cp.Variable()

@@ -25,7 +25,7 @@ def poisson(y, lam, intercept):
     return solution.status, solution.x, loss.intercept(solution.x)
 
 
-@pytest.mark.parametrize("intercept", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("size", [1e-6, 1.0, 1e6, 1e12])
 def test_counts_of_any_size_in_float32(size, intercept):
     y = np.float32([1, 2, 3, 10, 20, 30]) * np.float32(size)
@@ -41,14 +41,12 @@ def test_no_counts_at_all_leave_no_intercept():
     assert status.name == "INVALID_LOSS" and np.isnan(b)
 
 
-@pytest.mark.exhaustive
 def test_no_counts_at_all_without_an_intercept():
     status, x, _ = poisson(np.zeros(6, "float32"), np.float32(0.03), False)
     assert status.name == "SUCCESS"
     assert_allclose(np.exp(x), [0.01, 0.01], rtol=1e-5)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_separable_classes_and_an_empty_one(dtype):
     loss = fb.Multinomial(GROUPS.astype(dtype), [0, 0, 0, 1, 1, 1], 3)
@@ -63,7 +61,6 @@ def test_separable_classes_and_an_empty_one(dtype):
     assert not solution.success or solution.objective <= np.finfo(dtype).eps ** 0.5
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("convert", [np.asarray, sp.csc_array])
 def test_an_intercept_takes_up_large_means_in_float32(convert):
     rng = np.random.default_rng(0)
@@ -75,7 +72,6 @@ def test_an_intercept_takes_up_large_means_in_float32(convert):
     assert_allclose([*x, loss.intercept(x)], expected, rtol=1e-3)
 
 
-@pytest.mark.exhaustive
 def test_a_mask_hides_counts_that_are_not_numbers():
     y = np.array([3, np.nan, 3, 12, -1, 12])
     loss = fb.Poisson(fb.Mask(y > 0), y, intercept=True)
@@ -83,7 +79,6 @@ def test_a_mask_hides_counts_that_are_not_numbers():
     assert_allclose(np.exp(x + loss.intercept(x))[y > 0], [4, 4, 11, 11])
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("regularizer", [fb.Box(0.0, np.inf), fb.L1(0.0, positive=True)])
 def test_non_negative_least_squares_is_certified(regularizer):
     rng = np.random.default_rng(0)
@@ -101,21 +96,18 @@ def test_non_negative_least_squares_is_certified(regularizer):
         pytest.param(fb.Hybrid(), "float32", None, id="hybrid"),
     ],
 )
-@pytest.mark.exhaustive_except("fista")
 def test_a_poor_start_does_not_loosen_the_verdict(solver, dtype, tol):
     loss = fb.Poisson(GROUPS.astype(dtype), np.array([1, 2, 3, 10, 20, 30], dtype))
     x = fb.solve(loss, fb.Box(0.0, np.inf), solver, x0=[30, 25], tol=tol).x
     assert_allclose(np.exp(x), [2, 20], rtol=1e-5)
 
 
-@pytest.mark.exhaustive
 def test_large_counts_from_outside_a_constraint():
     solution = fb.solve(fb.Poisson(GROUPS, [300] * 3 + [0] * 3), fb.Box(0.01, np.inf))
     assert_allclose(solution.x, [np.log(300), 0.01])
     assert solution.num_steps < 30
 
 
-@pytest.mark.exhaustive
 def test_a_dense_start_on_wide_data():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(100, 2000))

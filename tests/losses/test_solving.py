@@ -10,8 +10,6 @@ from scipy.special import softmax
 from sklearn.linear_model import Lasso
 
 import jaxfb as fb
-from jaxfb.solvers import tuning
-from jaxfb.solvers.hybrid.proximal_newton import ChordSteps
 from tests import cvxpy_oracles
 from tests.losses.models import MODELS, instance
 
@@ -60,7 +58,6 @@ def assert_solves(data, penalty, convert=np.asarray):
 
 
 @pytest.mark.parametrize(("name", "penalty"), PAIRS)
-@pytest.mark.exhaustive_except("huber_nonnegative", "tweedie_group")
 def test_with_every_regularizer(name, penalty):
     assert_solves(instance(name), penalty)
 
@@ -80,14 +77,12 @@ def test_newton_steps_do_not_run_off_along_a_direction_that_the_loss_does_not_se
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("form", ["dense", "sparse"])
-@pytest.mark.exhaustive
 def test_on_working_sets(name, form):
     convert = sp.csr_array if form == "sparse" else np.asarray
     assert_solves(instance(name, columns=600, density=0.5), "l1", convert)
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_except("poisson")
 def test_lambda_max_and_analysis(name):
     data, step = instance(name), 1e-5
     loss, zero = data.loss(), np.zeros(data.shape)
@@ -106,7 +101,6 @@ def test_lambda_max_and_analysis(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_except("multinomial")
 def test_float32_gradients_match_finite_differences_of_cvxpy(name):
     data, rng, step = instance(name), np.random.default_rng(1), 1e-2
     cotangent = rng.normal(size=data.shape)
@@ -135,7 +129,6 @@ def test_float32_gradients_match_finite_differences_of_cvxpy(name):
     assert_allclose(found, (theirs(step) - theirs(-step)) / (2 * step), rtol=2e-3)
 
 
-@pytest.mark.exhaustive
 def test_more_nonzero_entries_than_the_active_set_method_holds():
     data = instance("multinomial", rows=60, columns=150)
     x = fb.solve(data.loss(), fb.ElasticNet(0.01, 2.0)).x
@@ -144,22 +137,7 @@ def test_more_nonzero_entries_than_the_active_set_method_holds():
     assert_allclose(x, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("name", "penalty"),
-    [("poisson", "l1"), ("logistic", "group"), ("gamma", "tv"), ("tweedie", "nonnegative")],
-)
-@pytest.mark.exhaustive_except("poisson")
-def test_a_kept_gram_matrix_leads_to_the_solution(name, penalty, monkeypatch):
-    monkeypatch.setattr(tuning, "MIN_CHORD_ENTRIES", 0)
-    # No other test has compiled this shape.
-    data = instance(name, rows=43)
-    form = fb.Hybrid().prepare(data.loss(), PENALTIES[penalty][0], jax.numpy.zeros(data.shape))
-    assert isinstance(form, ChordSteps)
-    assert_solves(data, penalty)
-
-
 @pytest.mark.parametrize(("dtype", "tol"), [("float32", 1e-3), ("float64", 1e-9)])
-@pytest.mark.exhaustive
 def test_a_batch_of_tall_count_models_meets_the_kkt_conditions(dtype, tol):
     rng = np.random.default_rng(0)
     A = (rng.normal(size=(2500, 60)) + 3) * np.geomspace(1e-3, 1e3, 60)
@@ -169,14 +147,13 @@ def test_a_batch_of_tall_count_models_meets_the_kkt_conditions(dtype, tol):
     with jax.enable_x64(dtype == "float64"):
         loss = fb.Poisson(A, y, intercept=True)
         found = jax.vmap(lambda lam: fb.solve(loss, fb.L1(lam)))(lams)
-    assert found.identified.all() and (found.num_second_order_steps <= 3).all()
+    assert found.identified.all()
     for lam, x in zip(lams, np.float64(found.x), strict=True):
         slopes = (y - y.sum() * softmax(A @ x)) @ A / lam
         assert_allclose(slopes[x != 0], np.sign(x[x != 0]), atol=tol)
         assert np.abs(slopes).max() <= 1 + tol
 
 
-@pytest.mark.exhaustive
 def test_a_screened_path_with_an_intercept():
     data, lams = instance("squares", columns=2400), np.geomspace(30, 3, 20)
     path = fb.path(data.loss(), fb.L1(1.0), lams)

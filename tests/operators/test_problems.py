@@ -37,7 +37,6 @@ def assert_minimises(solution, objective, x):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("l1")
 def test_complex_data(kind, regularizer, shape):
     A, y, x = complex_normal(0, 10, 12), complex_normal(1, 10), cp.Variable(shape, complex=True)
     solution = fb.solve(fb.LeastSquares(A, y, shape=shape), regularizer)

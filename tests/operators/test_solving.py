@@ -63,7 +63,6 @@ def outer_loss(as_operator):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
-@pytest.mark.exhaustive_except("BCOO", "function")
 def test_solution_and_derivative_in_the_operator(kind):
     count, as_operator, as_matrix = KINDS[kind]
     p, direction = np.random.default_rng(2).normal(size=(2, count))

@@ -15,6 +15,7 @@ import jaxfb as fb
 from jaxfb.operators.centred import Centred
 from jaxfb.operators.convert import as_operator
 from jaxfb.operators.sparse import Sparse
+from jaxfb.solvers.hybrid import working_set
 from tests import oracles
 
 SHAPE = (4, 5)
@@ -160,7 +161,6 @@ def test_product_with_a_sparse_x(tasks):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_working_sets_of_two_capacities(monkeypatch):
     # As for a matrix a hundred times as large.
     monkeypatch.setattr("jaxfb.solvers.tuning.MAX_BUFFER", 2**15)
@@ -168,7 +168,7 @@ def test_working_sets_of_two_capacities(monkeypatch):
     A = sp.random_array((500, 3000), density=0.02, format="csc", rng=rng)
     y = rng.normal(size=500)
     loss, top = fb.LeastSquares(A, y), np.abs(y @ A).max()
-    small, large = fb.Hybrid().prepare(loss, fb.L1(1.0), jnp.zeros(3000)).capacities
+    small, large = working_set.capacities(loss, fb.L1(1.0), jnp.zeros(3000))
     for fraction, counts in (0.7, range(1, small // 2)), (0.05, range(small, large)):
         x = np.asarray(fb.solve(loss, fb.L1(fraction * top)).x)
         assert np.count_nonzero(x) in counts

@@ -54,7 +54,6 @@ def test_a_failed_fit_is_never_chosen():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["poisson", "multinomial", "huber"])
 def test_other_losses_and_groups(name):
     data, labels = instance(name), np.arange(40) % 2
@@ -70,7 +69,6 @@ def test_other_losses_and_groups(name):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_batch_of_gradients_in_float32():
     def score(lam):
         found = fb.cross_validate(DATA.loss(), fb.L1(lam), [1.0], folds=4, throw=False)
@@ -112,7 +110,6 @@ def test_a_weighted_loss_can_be_closed_over():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_held_out_outlier_does_not_spoil_its_training_fit():
     A, y = np.array([[1.0], [1], [1], [1000]]), np.array([5.0, 5, 5, 1])
     loss = fb.Pointwise(A, y, lambda u, y: jax.numpy.exp(u) - y * u)

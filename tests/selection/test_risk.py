@@ -38,7 +38,6 @@ def fitted(data, regularizer, shape=None):
     ("name", "penalty"),
     [("squares", penalty) for penalty in REGULARIZERS] + [("poisson", "l1"), ("poisson", "tv")],
 )
-@pytest.mark.exhaustive_except("nuclear")
 def test_degrees_of_freedom_are_the_divergence_of_the_fitted_means(name, penalty):
     data, regularizer, step = instance(name), REGULARIZERS[penalty], 1e-6
     shape, mean = (
@@ -66,7 +65,6 @@ def test_degrees_of_freedom_are_the_divergence_of_the_fitted_means(name, penalty
         ("squares", "linf"),
     ],
 )
-@pytest.mark.exhaustive
 def test_leave_one_out_is_close_to_refits(name, penalty):
     data, regularizer = instance(name, rows=200), REGULARIZERS[penalty]
     loss, solution, u = fitted(data, regularizer)
@@ -99,7 +97,6 @@ def test_leave_one_out_along_a_path_is_exact_while_the_signs_stay():
         fb.leave_one_out(loss, fb.ElasticNet(0.6, 0.5), path)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(("columns", "probes"), [(30, 512), (1500, None)])
 def test_probes_estimate_ridge_regression(columns, probes):
     rng = np.random.default_rng(0)
@@ -115,7 +112,6 @@ def test_probes_estimate_ridge_regression(columns, probes):
     assert_allclose(np.mean(residuals**2), np.mean(expected**2), rtol=0.03)
 
 
-@pytest.mark.exhaustive
 def test_duplicate_columns_count_once_and_a_failure_is_nan_under_jit_in_float32():
     data = instance("squares", columns=600)
     A = np.c_[data.A, data.A[:, :3]]
@@ -133,7 +129,6 @@ def test_duplicate_columns_count_once_and_a_failure_is_nan_under_jit_in_float32(
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_loss_that_is_undefined_at_zero():
     A = np.array([[1.0, 0], [1, 0], [0, 1]])
     loss = fb.Pointwise(A, [0, 4, 3], lambda u, y: u - y * jax.numpy.log(u))

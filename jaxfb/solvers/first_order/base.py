@@ -10,23 +10,18 @@ from jaxfb import _jax, _tree
 from jaxfb._status import Status, first_of
 from jaxfb._types import Count, Flag, IntegerLike, Scalar
 from jaxfb.losses.base import AbstractLoss
+from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
-from jaxfb.solvers import termination, tuning
-from jaxfb.solvers.backward import has_manifold, manifold_of
-from jaxfb.solvers.base import FIRST_ORDER, AbstractSolver, Limits, Progress, Report
+from jaxfb.solvers import tuning
+from jaxfb.solvers.base import AbstractMethod, AbstractSolver, Assessment, Limits, Round
 from jaxfb.solvers.first_order.iteration import Iterate, Splitting, first_iterate, has_step
-from jaxfb.solvers.problem import Assessment, Evaluation, Problem, evaluate
+from jaxfb.solvers.problem import Evaluation, Problem
+
+# The least number of steps in a round, unless the error has fallen enough.
+_ROUND = 20
 
 
-class FirstOrderState(NamedTuple):
-    """The iterate; the gradient mappings at which to assess it, and at which it has diverged."""
-
-    iterate: Iterate
-    target: Scalar
-    ceiling: Scalar
-
-
-class AbstractFirstOrder(AbstractSolver[Scalar | None, FirstOrderState]):
+class AbstractFirstOrder(AbstractSolver):
     """A solver that `trajectory` can follow step by step."""
 
     @abc.abstractmethod
@@ -53,9 +48,7 @@ class AbstractFirstOrder(AbstractSolver[Scalar | None, FirstOrderState]):
     def always_backtracks(self) -> bool:
         """Whether β is found by backtracking even where the loss knows it."""
 
-    def prepare(
-        self, loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree
-    ) -> Scalar | None:
+    def fixed_beta(self, loss: AbstractLoss, x: PyTree) -> Scalar | None:
         """1/Lipschitz, or `None` if the run backtracks."""
         lipschitz = None if self.always_backtracks else loss.lipschitz
         if lipschitz is None:
@@ -63,85 +56,82 @@ class AbstractFirstOrder(AbstractSolver[Scalar | None, FirstOrderState]):
         return _tree.as_real(1 / jnp.where(lipschitz == 0, 1, lipschitz), x)
 
     def first_iterate(
-        self, splitting: Splitting, x: PyTree, beta: Scalar, mapping: Scalar
+        self,
+        splitting: Splitting,
+        x: PyTree,
+        beta: Scalar,
+        mapping: Scalar,
+        manifold: AbstractManifold,
     ) -> Iterate:
-        first = first_iterate(splitting, x, manifold_of(splitting.regularizer, x), beta, mapping)
+        first = first_iterate(splitting, x, manifold, beta, mapping)
         return first._replace(memory=self.first_memory(x))
 
-    def init(
-        self,
-        problem: Problem,
-        prepared: Scalar | None,
-        start: Evaluation,
-        limits: Limits,
-        is_warm: bool,
-    ) -> tuple[Problem, Evaluation, Progress[FirstOrderState]]:
-        # Algorithm 1 starts from 0 itself, as `trajectory` shows it.
-        start = start if is_warm else evaluate(problem.loss, _tree.zeros_like(start.x))
-        beta, mapping = problem.beta if prepared is None else prepared, _tree.norm(start.gradient)
-        first = self.first_iterate(
-            Splitting(problem.loss, problem.regularizer), start.x, beta, mapping
+    def method(self, loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> "Steps":
+        return Steps(self, self.fixed_beta(loss, x))
+
+
+class Memory(NamedTuple):
+    """The iterate, and the gradient mapping past which it has diverged."""
+
+    iterate: Iterate
+    ceiling: Scalar
+
+
+class Steps(AbstractMethod[Memory]):
+    """The steps of a `solver` from 0, as `trajectory` shows them. Without `beta` it backtracks."""
+
+    solver: AbstractFirstOrder
+    beta: Scalar | None
+
+    @property
+    def starts_anywhere(self) -> bool:
+        return True
+
+    def init(self, problem: Problem, start: Assessment, kept: PyTree) -> Memory:
+        at, splitting = start.at, Splitting(problem.loss, problem.regularizer)
+        beta = first_beta(problem.loss, at) if self.beta is None else self.beta
+        first = self.solver.first_iterate(
+            splitting, at.x, beta, _tree.norm(at.gradient), start.manifold
         )
         # No convergent run far exceeds the mapping that the gradient and constraints first give.
-        mapping += (_tree.norm(start.x) + _tree.norm(first.manifold.point)) / beta
-        ceiling = termination.DIVERGENCE * (problem.gradient_scale + mapping)
-        target = limits.tol * problem.gradient_scale
-        state = FirstOrderState(first, target, jnp.where(ceiling > 0, ceiling, jnp.inf))
-        fault = first_of((~self.is_valid(first.k), Status.INVALID_SOLVER))
-        return problem, start, _progress(state, fault)
+        ceiling = 1e8 * (
+            first.gradient_mapping + _tree.max_abs((at.x, start.manifold.point)) / beta
+        )
+        return Memory(first, jnp.where(ceiling > 0, ceiling, jnp.inf))
 
-    def advance(
-        self,
-        problem: Problem,
-        prepared: Scalar | None,
-        progress: Progress[FirstOrderState],
-        last: Assessment,
-        limits: Limits,
-    ) -> Progress[FirstOrderState]:
+    def step(
+        self, problem: Problem, last: Assessment, memory: Memory, limits: Limits, steps: Count
+    ) -> tuple[Round, Memory]:
+        (first, ceiling), solver = memory, self.solver
         splitting = Splitting(problem.loss, problem.regularizer)
-        iterate, target, ceiling = progress.state
-        first = iterate.k
-        steps = jnp.maximum(tuning.MIN_UNASSESSED, first // tuning.UNASSESSED_RATIO)
-        end = first + jnp.minimum(steps, limits.max_steps - first)
+        end = steps + jnp.minimum(jnp.maximum(_ROUND, steps >> 2), limits.max_steps - steps)
+        # The round ends once the mapping has fallen by as much as the error still has to.
+        target = first.gradient_mapping * jnp.minimum(limits.tol / jnp.minimum(last.error, 1), 0.9)
 
         def is_sound(now: Iterate) -> Flag:
             mapping = now.gradient_mapping
             return (mapping <= ceiling) & jnp.isfinite(mapping) & has_step(now)
 
         def goes_on(now: Iterate) -> Flag:
-            is_wanted = (now.k < end) & ((now.gradient_mapping > target) | (now.k == first))
-            return is_wanted & is_sound(now) & self.is_valid(now.k)
+            is_wanted = (now.k < end) & ((now.gradient_mapping > target) | (now.k == steps))
+            return is_wanted & is_sound(now) & solver.is_valid(now.k)
 
-        iterate = _jax.while_loop(
+        now = _jax.while_loop(
             goes_on,
-            lambda now: self.attempt(splitting, now, backtracks=prepared is None),
-            iterate,
-            chunk=tuning.MIN_UNASSESSED,
+            lambda now: solver.attempt(splitting, now, self.beta is None),
+            first,
+            chunk=_ROUND,
         )
         fault = first_of(
-            (~self.is_valid(iterate.k) & (iterate.k < end), Status.INVALID_SOLVER),
-            (~is_sound(iterate), Status.DIVERGED),
+            (~solver.is_valid(now.k) & ((now.k < end) | (now.k == 0)), Status.INVALID_SOLVER),
+            (~is_sound(now), Status.DIVERGED),
         )
-        return _progress(FirstOrderState(iterate, target, ceiling), fault)
-
-    def plan(
-        self,
-        problem: Problem,
-        progress: Progress[FirstOrderState],
-        before: Assessment,
-        now: Assessment,
-        limits: Limits,
-    ) -> tuple[Progress[FirstOrderState], Report]:
-        # Look again when the mapping has fallen by as much as the residual still has to.
-        fall = jnp.minimum(limits.tol / limits.error(now), tuning.MIN_FALL)
-        state = progress.state._replace(target=fall * progress.state.iterate.gradient_mapping)
-        is_stationary = has_manifold(problem.regularizer) & termination.is_balanced(now)
-        report = Report(jnp.array(True), is_stationary, can_identify=jnp.array(False))
-        return progress._replace(state=state), report
+        prox_tol = tuning.PROX_ACCURACY * now.beta * now.gradient_mapping
+        return Round(now.manifold, None, now.k - steps, now.beta, prox_tol, fault=fault), Memory(
+            now, ceiling
+        )
 
 
-def _progress(state: FirstOrderState, fault: Count) -> Progress[FirstOrderState]:
-    now = state.iterate
-    prox_tol = tuning.PROX_ACCURACY * now.beta * now.gradient_mapping
-    phase = jnp.int32(FIRST_ORDER)
-    return Progress(now.manifold, now.beta, prox_tol, now.k, jnp.int32(0), fault, phase, state)
+def first_beta(loss: AbstractLoss, at: Evaluation) -> Scalar:
+    """Where backtracking starts."""
+    return loss.rough_beta(at.predictor, at.gradient)

@@ -117,6 +117,8 @@ def advance(
         x, manifold = prox_and_manifold(regularizer, z, gamma * splitting.factor, now.manifold)
     else:
         tol = tuning.PROX_ACCURACY * now.beta * now.gradient_mapping
+        if splitting.metric is not None and splitting.metric.ndim == 0:
+            tol *= jnp.sqrt(splitting.metric)
         manifold = backward(regularizer, z, gamma * splitting.factor, now.manifold, tol)
         x = manifold.point
     if prox_error is not None:

@@ -14,11 +14,12 @@ from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers import driver
+from jaxfb.solvers.backward import manifold_of
 from jaxfb.solvers.base import Limits
 from jaxfb.solvers.driver import State, Task
-from jaxfb.solvers.first_order.base import AbstractFirstOrder
+from jaxfb.solvers.first_order.base import AbstractFirstOrder, first_beta
 from jaxfb.solvers.first_order.iteration import Iterate, Splitting, has_step, restarted
-from jaxfb.solvers.problem import setup
+from jaxfb.solvers.problem import evaluate
 
 # A solver's own state after k steps, with x_k and its manifold.
 _Seen: TypeAlias = tuple[PyTree, PyTree, AbstractManifold]
@@ -33,11 +34,14 @@ def stepper(
     """The first iterate, and the map from each to the next. An iterative prox is run to the end."""
     x = loss.as_point("x0", x0)
     splitting = Splitting(loss, regularizer, is_unrolled=True)
-    beta = solver.prepare(loss, regularizer, x)
+    beta = solver.fixed_beta(loss, x)
     backtracks = beta is None
     if beta is None:
-        beta = setup(*_jax.stop_gradient((loss, regularizer, x0)))[0].beta
-    start = solver.first_iterate(splitting, x, beta, _tree.as_real(0, x))
+        fixed, point = _jax.stop_gradient((loss, x))
+        beta = first_beta(fixed, evaluate(fixed, point))
+    start = solver.first_iterate(
+        splitting, x, beta, _tree.as_real(0, x), manifold_of(regularizer, x)
+    )
 
     def step(now: Iterate) -> Iterate:
         if not backtracks:
@@ -127,8 +131,8 @@ def _by_outer_iterations(task: Task) -> tuple[_Seen, Callable[[_Seen, Count], _S
 
         kept, cut = jax.lax.while_loop(unfinished, iterate, (state[0], state[0]))
         kept = _tree.where(cut.status == Status.MAX_STEPS.code, kept, cut)
-        manifold = cut.progress.manifold
+        manifold = cut.last.manifold
         sound = jnp.where(start.status == RUNNING, 1, jnp.nan)
         return kept, _tree.scale(sound, manifold.point), manifold
 
-    return (start, start.assessment.at.x, start.progress.manifold), advance
+    return (start, start.last.at.x, start.last.manifold), advance

@@ -1,4 +1,4 @@
-"""`Hybrid`'s first phase on a CPU, for a quadratic F and a piecewise quadratic R.
+"""Minimises a quadratic plus a piecewise quadratic R, in one kernel of a CPU.
 
 It is the primal active-set method (Lawson and Hanson, 1974; for the Lasso, Osborne, Presnell and
 Turlach, 2000). Some features are free, and the rest are held where they are:
@@ -21,12 +21,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int32
 
 from jaxfb import _jax, _tree
 from jaxfb._jax.entries import LANES, arg_largest, read, repeat, short_max, short_sum, write
 from jaxfb._types import Count, Flag, Scalar
-from jaxfb.linalg.conjugate_basis import Coordinates, sum_of_rows
+from jaxfb.linalg.conjugate_basis import Coordinates
 from jaxfb.linalg.semidefinite import DAMPING, positive
 from jaxfb.regularizers.base import Pieces
 from jaxfb.solvers.hybrid import free_set
@@ -37,28 +37,25 @@ Vector = Float[Array, " n"]
 _UNBOUNDED = np.array([-np.inf, np.inf])
 
 
-class Squares(NamedTuple):
-    """F(x + d) as ‖`residual` + `columns`ᵀd‖²/2."""
-
-    columns: Float[Array, "n m"]
-    residual: Float[Array, " m"]
-
-
 class Minimum(NamedTuple):
-    """Where the steps ended. `is_reached` unless they, or the slots, ran out.
+    """Where the steps ended, and the inverse of the Hessian on the free features there.
 
     Attributes:
-        decrement, length: ⟨d, ∇²(F + R) d⟩/2 and ‖d‖, for the whole move d. With `squares`,
-            for its refinement, and infinite if there was none.
+        root: Its rows p give that inverse as Σ ppᵀ, with an entry for each slot.
+        features: The feature in each slot; for an empty one, the number of all features.
         factorisation: The one at x, if one was given.
     """
 
     x: Vector
     steps: Count
-    is_reached: Flag
-    decrement: Scalar
-    length: Scalar
+    root: Float[Array, "slots slots"]
+    features: Int32[Array, " slots"]
     factorisation: Factorisation | None = None
+
+    def inverse(self, r: Vector) -> Vector:
+        by_slot = r.at[self.features].get(mode="fill", fill_value=0)
+        found = _jax.matmul(_jax.matmul(self.root, by_slot), self.root)
+        return jnp.zeros_like(r).at[self.features].set(found, mode="drop")
 
 
 class _Problem(NamedTuple):
@@ -70,7 +67,6 @@ class _Problem(NamedTuple):
     x: Vector
     pieces: Pieces
     max_steps: Count
-    squares: Squares | None
 
 
 class _Violator(NamedTuple):
@@ -99,17 +95,15 @@ def minimise(
     pieces: Pieces,
     slots: int,
     max_steps: Count,
-    squares: Squares | None = None,
     factorisation: Factorisation | None = None,
 ) -> Minimum:
     """The minimiser of ⟨gradient, d⟩ + ⟨d, hessian d⟩/2 + R(x + d), as x + d.
 
     Args:
-        squares: The same quadratic, for a step of iterative refinement at the end.
         factorisation: One to resume from, for the same `hessian` and ridge.
     """
     diagonal = positive(jnp.diagonal(hessian))
-    problem = _Problem(hessian, diagonal, gradient, x, pieces, max_steps, squares)
+    problem = _Problem(hessian, diagonal, gradient, x, pieces, max_steps)
     if factorisation is not None:
         return _jax.kernel(_resume)(factorisation, problem)
     scratch = Factorisation.rows_like(len(x), slots, x.dtype)
@@ -131,7 +125,7 @@ def _resume(free: Factorisation, problem: _Problem) -> Minimum:
 def _minimise(
     first: Factorisation, problem: _Problem, resumes: bool
 ) -> tuple[Factorisation, Minimum]:
-    hessian, diagonal, gradient, start, pieces, max_steps, squares = problem
+    hessian, diagonal, gradient, start, pieces, max_steps = problem
     (slots, width), n, eps = first.basis.rows.shape, len(start), _tree.eps(start)
     padding, unbounded = width - slots - n, _tree.as_real(_UNBOUNDED, start)
     x, loss_gradient = _made_feasible(hessian, gradient, start, pieces)
@@ -221,15 +215,11 @@ def _minimise(
     if resumes:
         slopes = first.take(loss_gradient)
         state = completed(free_set.newton_move(_reopened(state, pieces, slopes), pieces, slopes))
-    end, violator = jax.lax.while_loop(goes_on, free, worst_violator(state))
-
-    unknown = _tree.as_real(np.inf, x)
-    found = Minimum(end.point(), end.steps, ~violator.is_found, unknown, unknown)
-    if squares is not None:
-        return end.free, _refined(found, end, pieces, squares, start)
-    whole = found.x - x
-    change = end.values[slots : slots + n] + pieces.ridge * whole
-    return end.free, found._replace(decrement=short_sum(whole * change) / 2, length=_length(whole))
+    end, _ = jax.lax.while_loop(goes_on, free, worst_violator(state))
+    basis = end.free.basis
+    is_used = jnp.arange(slots, dtype=jnp.int32)[:, None] < basis.size
+    root = jnp.where(is_used, basis.rows[:, :slots], 0)
+    return end.free, Minimum(end.point(), end.steps, root, end.free.features)
 
 
 def _reopened(state: State, pieces: Pieces, slopes: Coordinates) -> State:
@@ -247,33 +237,6 @@ def _reopened(state: State, pieces: Pieces, slopes: Coordinates) -> State:
     return state._replace(
         values=jnp.concatenate([values, state.values[slots:]]), bounds=jnp.hstack([ends, held])
     )
-
-
-def _refined(
-    found: Minimum, state: State, pieces: Pieces, squares: Squares, start: Vector
-) -> Minimum:
-    """`found`, after a Newton step with the gradient from `squares`, if that keeps the manifold.
-
-    This iterative refinement removes the error that damping and rounding the Hessian leave.
-    """
-    (columns, residual), whole, free = squares, found.x - start, state.free
-    residual += sum_of_rows(columns, len(columns), lambda j: read(whole, j))
-
-    def add_slope(slot: Count, slopes: Array) -> Array:
-        return write(slopes, slot, short_sum(read(columns, read(free.features, slot)) * residual))
-
-    slopes = repeat(free.extent(len(start)), add_slope, jnp.zeros_like(free.damping))
-    step = free_set.newton_move(state, pieces, slopes)
-    x = step.state.point()
-    better = found._replace(
-        x=x, decrement=short_sum(step.coordinates**2) / 2, length=_length(x - found.x)
-    )
-    return _tree.where(found.is_reached & (step.share == 1), better, found)
-
-
-def _length(v: Vector) -> Scalar:
-    peak = short_max(jnp.abs(v))
-    return peak * jnp.sqrt(short_sum((v / jnp.where(peak > 0, peak, 1)) ** 2))
 
 
 def _made_feasible(

@@ -21,13 +21,15 @@ from jaxtyping import Array, Float, PyTree
 from jaxfb import _jax, _tree
 from jaxfb._types import Count, Flag, Scalar
 from jaxfb.linalg import fft
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.operators.hessians import AbstractHessian
 from jaxfb.prox.arrow_hurwicz import Bounds, clipped
+from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.regularizers.composite import Composite, composite_of
-from jaxfb.solvers import termination, tuning
-from jaxfb.solvers.base import Progress
-from jaxfb.solvers.hybrid.inertial import Result, Stop
-from jaxfb.solvers.hybrid.subproblem import AbstractSubproblem
-from jaxfb.solvers.problem import Evaluation, Problem
+from jaxfb.solvers import rounding, tuning
+from jaxfb.solvers.base import Assessment
+from jaxfb.solvers.hybrid.two_phases import AbstractFirstPhase, Proposal, Stop
+from jaxfb.solvers.problem import Problem
 
 
 class Memory(NamedTuple):
@@ -39,30 +41,45 @@ class Memory(NamedTuple):
     is_limited: Flag
 
 
-class ADMM(AbstractSubproblem):
+def for_problem(
+    loss: AbstractLoss, regularizer: AbstractRegularizer, hessian: AbstractHessian, x: PyTree
+) -> "ADMM | None":
+    composite = composite_of(regularizer, x)
+    spectrum = hessian.power_spectrum(x) if composite and loss.is_quadratic else None
+    # With one eigenvalue, a single prox is the solution.
+    if composite is None or spectrum is None or (spectrum.ndim == 0 and composite.has_direct_prox):
+        return None
+    return ADMM(spectrum)
+
+
+class ADMM(AbstractFirstPhase):
     """A quadratic F through the eigenvalues of its circulant Hessian."""
 
     power_spectrum: Float[Array, "..."]
 
     @property
-    def is_primal_dual(self) -> bool:
-        return True
+    def first_share(self) -> None:
+        return None
 
-    def first_memory(self, problem: Problem, x: PyTree) -> Memory:
+    def suits_newton(self, x: PyTree) -> bool:
+        # In single precision rounding hides many jumps, and ADMM does better alone.
+        return bool(_tree.eps(x) < jnp.finfo(jnp.float32).eps)
+
+    def init(self, problem: Problem, start: Assessment) -> Memory:
+        x = start.at.x
         R, zeros = composite_of(problem.regularizer, x), jnp.zeros_like(x)
         assert R is not None
         return Memory(
             zeros, None if R.bounds is None else zeros, _tree.as_real(1, x), jnp.array(False)
         )
 
-    def solve(
-        self, problem: Problem, at: Evaluation, last: Progress, stop: Stop, is_ill_conditioned: Flag
-    ) -> Result:
+    def run(
+        self, problem: Problem, last: Assessment, before: Proposal, stop: Stop, resumes: Flag
+    ) -> Proposal:
+        at, memory = last.at, before.memory
         R = composite_of(problem.regularizer, at.x)
         assert R is not None
         dual = R.dual_variables(last.manifold, -at.gradient)
-        memory, resumes = last.state.memory, last.has_duals
-        assert resumes is not None
         q = memory.q
         if q is not None:
             q = jnp.where(resumes, q, R.multipliers(-at.gradient, last.manifold)[0])
@@ -79,9 +96,9 @@ class ADMM(AbstractSubproblem):
         scaled = R._replace(weights=weights, bounds=bounds)
         model = _Model(self.power_spectrum / lipschitz, anchor, gradient, scaled)
 
-        steps = _planned_steps(last.steps, stop)
+        steps = _planned_steps(stop)
         # Over-relaxation would overshoot the long way from a cold start.
-        move = jnp.where(last.steps == 0, forward - anchor, 0)
+        move = jnp.where(stop.so_far == 0, forward - anchor, 0)
         move = jnp.where(resumes, _tree.scale(1 / unit, memory.offset), move)
         start = _Variables(move, fft.spectrum(move), _tree.scale(weights, dual), q)
         first = _first_rho(scaled, forward)
@@ -96,12 +113,12 @@ class ADMM(AbstractSubproblem):
         # Until p has settled, it would flatten whole slopes.
         rise = model.rise(*_tree.scale(1 / unit, (plain.point, snapped.point)))
         manifold = _tree.where(rise <= 0, snapped, plain)
-        # The prox that assesses the point need not be more accurate than the point is.
-        prox_tol = _tree.norm(snapped.point - plain.point)
         offset = _tree.add_scaled(at.x - manifold.point, unit, end.move)
         memory = Memory(offset, _tree.scale(unit * lipschitz, end.q), rho, ~memory.is_limited)
-        return Result.at(manifold, last)._replace(
-            prox_tol=prox_tol, steps=steps, is_settled=jnp.array(True), memory=memory
+        # Its dual variables give the residual and the gap, so the verdict needs no further prox.
+        prox_tol, is_settled = jnp.full_like(rho, jnp.inf), jnp.all(snapped.point == plain.point)
+        return Proposal(
+            manifold, steps, 1 / lipschitz, prox_tol, is_settled, jnp.array(True), memory
         )
 
 
@@ -147,7 +164,7 @@ class _Model(NamedTuple):
                 _tree.scale(1 - share, now), share, _Variables(move, spectrum, p, q)
             )
 
-        return _jax.fori_loop(count, step, start, chunk=tuning.MIN_BALANCED_STEPS)
+        return _jax.fori_loop(count, step, start, chunk=tuning.BALANCED_STEPS)
 
     def rise(self, x: Array, other: Array) -> Scalar:
         """How much higher F + R is at the `other` point than at `x`, beyond rounding."""
@@ -155,7 +172,7 @@ class _Model(NamedTuple):
         slope = self.gradient + fft.from_spectrum(_tree.scale(self.power_spectrum, halfway), x)
         weights = jax.tree.map(lambda _: self.R.weights, jax.eval_shape(self.R.D.apply, x))
         before, after = (self.R.D.penalty(point, weights) for point in (x, other))
-        noise = termination.SUM_ROUNDING * _tree.eps(x) * before
+        noise = rounding.of_sum(before)
         return _tree.dot(slope, other - x) + (after - before) - noise
 
     def balanced(self, rho: Scalar, before: _Variables, after: _Variables) -> Scalar:
@@ -178,7 +195,7 @@ def _run(
 
     def run_window(state: tuple[_Variables, Scalar, Count]) -> tuple[_Variables, Scalar, Count]:
         before, rho, taken = state
-        count = jnp.maximum(taken // tuning.BALANCE_RATIO, tuning.MIN_BALANCED_STEPS)
+        count = jnp.maximum(taken // 4, tuning.BALANCED_STEPS)
         count = jnp.minimum(count, steps - taken)
         after = model.steps(before, rho, count)
         return after, jnp.minimum(model.balanced(rho, before, after), max_rho), taken + count
@@ -186,12 +203,13 @@ def _run(
     return jax.lax.while_loop(lambda s: s[2] < steps, run_window, (start, rho, jnp.int32(0)))[:2]
 
 
-def _planned_steps(so_far: Count, stop: Stop) -> Count:
+def _planned_steps(stop: Stop) -> Count:
     """About as many as `tol` needs, since an assessment costs as much as a dozen steps."""
-    taken = _tree.as_real(jnp.maximum(so_far, 1), stop.shortfall)
-    growth = stop.shortfall ** (1 / tuning.ADMM_ORDER) - 1
-    growth = jnp.where(so_far > 0, growth.clip(*tuning.ADMM_GROWTH), tuning.ADMM_START * growth)
-    planned = jnp.fmax(taken * growth, tuning.MIN_BALANCED_STEPS)
+    # The error falls about as the fourth power of their number.
+    growth = stop.shortfall**0.25 - 1
+    growth = jnp.where(stop.so_far > 0, growth.clip(0.3, 2), tuning.BALANCED_STEPS * growth)
+    taken = _tree.as_real(jnp.maximum(stop.so_far, 1), growth)
+    planned = jnp.fmax(taken * growth, tuning.BALANCED_STEPS)
     return jnp.minimum(jnp.minimum(planned, 2**30).astype(jnp.int32), stop.max_steps)
 
 

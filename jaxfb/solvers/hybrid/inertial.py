@@ -6,75 +6,174 @@ and Candès, 2015).
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfb import _jax
+from jaxfb import _jax, _tree
 from jaxfb._types import Count, Flag, Scalar
+from jaxfb.linalg.semidefinite import positive
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.losses.linear import AbstractLinearLoss
 from jaxfb.manifolds.base import AbstractManifold
-from jaxfb.solvers import tuning
-from jaxfb.solvers.base import Progress
+from jaxfb.operators.curvature import along_rows
+from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, GramHessian, Rounded
+from jaxfb.regularizers.base import AbstractRegularizer, AbstractThresholding, declares
+from jaxfb.solvers import backward, features, tuning
+from jaxfb.solvers.base import Assessment
 from jaxfb.solvers.first_order import iteration
 from jaxfb.solvers.first_order.iteration import Iterate, Splitting, Trial
-from jaxfb.solvers.hybrid.active_set import Minimum
+from jaxfb.solvers.hybrid import quadratic, working_set
+from jaxfb.solvers.hybrid.quadratic import QuadraticModel
+from jaxfb.solvers.hybrid.two_phases import AbstractFirstPhase, Proposal, Stop
+from jaxfb.solvers.problem import Evaluation, Problem
+
+# `Backtracking`'s shrink and grow, and the curvature ratio up to which steps are kept. A quadratic
+# forgives a few steps that are somewhat too long; nothing else is known to.
+_QUADRATIC_RULE, _GENERAL_RULE = (0.95, 1.2, 2.5), (0.7, 1.05, 1.0)
 
 
-class Stop(NamedTuple):
-    """When the steps end.
+def for_problem(
+    loss: AbstractLoss, regularizer: AbstractRegularizer, gram: GramHessian | None, x: PyTree
+) -> "Inertial":
+    sizes, hessian = working_set.capacities(loss, regularizer, x), None
+    if loss.is_quadratic and not sizes:
+        hessian = quadratic.rounded(gram or loss.hessian_at(loss.predictor(x)), x)
+    # Inertial steps lose rank or groups slowly, and far from the solution nearly every feature is
+    # a violator.
+    is_slow = bool(sizes) or not backward.is_polyhedral(regularizer, x)
+    share = tuning.CONTINUATION if is_slow else tuning.EASY_FRACTION
+    continues = declares(regularizer, AbstractThresholding) or not backward.has_manifold(
+        regularizer
+    )
+    return Inertial(hessian, sizes, share if continues else None)
 
-    Attributes:
-        patience: The steps for which the manifold must stand still.
-        reduction: A fall in the gradient mapping that also ends them.
-        shortfall: The factor by which the error last exceeded `tol`, for steps that are planned.
+
+class Inertial(AbstractFirstPhase):
+    """On all features, with any constant `hessian`; or on a working set of one of some `sizes`.
+
+    Its memory is β, once the steps have been scaled by the diagonal of ∇²F.
     """
 
-    patience: Count
-    max_steps: Count
-    reduction: Scalar
-    shortfall: Scalar
+    hessian: Rounded | None
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    share: float | None = eqx.field(static=True)
 
+    @property
+    def first_share(self) -> float | None:
+        return self.share
 
-class Result(NamedTuple):
-    """Where they ended. That `is_settled` unless they ran out.
+    def init(self, problem: Problem, start: Assessment) -> Scalar:
+        return _tree.as_real(0.25, start.error)
 
-    Attributes:
-        is_minimum: Whether they came to a Newton step in all, as the active-set method's do.
-        decrement, length: Those of that step.
-        factorisation: As in `Progress`.
-        memory: What the next steps resume from, beside the manifold.
-    """
-
-    manifold: AbstractManifold
-    beta: Scalar
-    prox_tol: Scalar
-    steps: Count
-    is_settled: Flag
-    has_diverged: Flag
-    is_minimum: Flag
-    decrement: Scalar
-    length: Scalar
-    factorisation: PyTree
-    memory: PyTree = None
-
-    @classmethod
-    def at(cls, manifold: AbstractManifold, last: Progress) -> "Result":
-        """One step to `manifold`, of which nothing else is known."""
-        no, zero = jnp.array(False), jnp.zeros_like(last.beta)
-        unknown = no, no, no, zero, zero
-        return cls(manifold, last.beta, last.prox_tol, jnp.int32(1), *unknown, last.factorisation)
-
-    @classmethod
-    def of(cls, found: Minimum, manifold: AbstractManifold, last: Progress) -> "Result":
-        """What the active-set method `found`, on that `manifold`."""
-        return cls.at(manifold, last)._replace(
-            steps=jnp.maximum(found.steps, 1),
-            is_settled=found.is_reached,
-            is_minimum=found.is_reached,
-            decrement=found.decrement,
-            length=found.length,
-            factorisation=found.factorisation,
+    def run(
+        self, problem: Problem, last: Assessment, before: Proposal, stop: Stop, resumes: Flag
+    ) -> Proposal:
+        at = last.at
+        stop = stop._replace(max_steps=jnp.minimum(stop.max_steps, stop.enough))
+        chosen = (
+            working_set.choose(
+                problem.regularizer, problem.factor, at, self.sizes[-1], stop.is_sparing
+            )
+            if self.sizes
+            else None
         )
+
+        def on_features(size: int | None) -> Proposal:
+            if size is None or chosen is None:
+                brief = jnp.where(stop.is_early, tuning.PATIENCE, stop.max_steps)
+                own = stop._replace(max_steps=jnp.minimum(brief, stop.max_steps))
+                return _run(problem, at, last.manifold, self.hessian, before, own, not self.sizes)
+            part = chosen.first(size)
+            local, start = part.of(problem, at)
+            own = stop._replace(is_early=stop.is_early | chosen.is_partial)
+            found = _run(
+                local,
+                start,
+                backward.manifold_of(local.regularizer, start.x),
+                None,
+                before,
+                own,
+                True,
+                part.size,
+            )
+            return found._replace(
+                manifold=part.manifold(problem, at, found.manifold.point),
+                is_partial=chosen.is_partial,
+            )
+
+        needed = jnp.int32(0) if chosen is None else jnp.where(stop.max_steps > 0, chosen.needed, 0)
+        found = _jax.smallest_fit(needed, [*self.sizes, None], on_features)
+        if quadratic.is_modelled(problem.loss, problem.regularizer):
+            found = found._replace(
+                manifold=quadratic.towards(problem, at, found.manifold, stop.max_steps > 0)
+            )
+        return found
+
+
+def _run(
+    problem: Problem,
+    at: Evaluation,
+    manifold: AbstractManifold,
+    hessian: Rounded | None,
+    before: Proposal,
+    stop: Stop,
+    may_copy: bool,
+    count: Count | None = None,
+) -> Proposal:
+    """Steps on the first `count` features, on a cheaper form of ∇²F if it `may_copy` A."""
+    (loss, regularizer, norms, factor), x = problem, at.x
+    forward, diagonal = loss, jax.tree.map(jnp.square, norms.columns)
+    if is_modelled := quadratic.is_modelled(loss, regularizer):
+        hessian = hessian or _cheapest(loss.hessian_at(at.predictor), x, may_copy)
+        forward = QuadraticModel(x, at.gradient, hessian)
+    if (
+        is_modelled
+        and hessian is not None
+        and not loss.is_quadratic
+        and isinstance(hessian.hessian, AbstractFeatureHessian)
+    ):
+        diagonal = along_rows(_tree.as_real(hessian.hessian.diagonal(), x), x)
+        diagonal *= 1 if hessian.scales is None else along_rows(hessian.scales, x) ** 2
+        diagonal = jnp.broadcast_to(
+            jnp.maximum(diagonal, _tree.eps(x) ** 2 * norms.columns**2), x.shape
+        )
+    elif isinstance(loss, AbstractLinearLoss):
+        diagonal *= jnp.mean(
+            _tree.as_real(loss.curvature_scale(loss.full_predictor(at.predictor)), x)
+        )
+
+    # With a step for each block, the scales of the columns do not matter.
+    is_separable = features.is_restrictable(regularizer, x)
+    metric = 1 / positive(
+        regularizer.block_max(diagonal) if is_separable else _tree.max_abs(diagonal)
+    )
+    is_live = None if count is None else along_rows(jnp.arange(len(x), dtype=jnp.int32) < count, x)
+    splitting = Splitting(forward, regularizer, factor, metric, is_live)
+    is_rough = stop.is_early | loss.is_self_concordant
+    reduction = _tree.as_real(jnp.where(is_rough, tuning.LOOSE_REDUCTION, tuning.REDUCTION), x)
+    beta, shortest = jnp.clip(2 * before.memory, 0.5 / _tree.size(x), 0.5), jnp.min(metric)
+    mapping = before.prox_tol / (tuning.PROX_ACCURACY * beta * jnp.sqrt(shortest))
+    first = iteration.first_iterate(splitting, x, manifold, beta, mapping)
+    end, is_settled = _until_settled(splitting, first, stop, reduction, is_modelled)
+    prox_tol = tuning.PROX_ACCURACY * end.beta * end.gradient_mapping * jnp.sqrt(shortest)
+    return Proposal(
+        end.manifold,
+        jnp.maximum(end.k, 1),
+        end.beta * shortest,
+        prox_tol,
+        is_settled,
+        jnp.array(False),
+        end.beta,
+    )
+
+
+def _cheapest(hessian: AbstractHessian, x: PyTree, may_copy: bool) -> Rounded:
+    if not may_copy:
+        return Rounded(hessian, None)
+    single, scales = quadratic.rounded(hessian, x)
+    return Rounded(quadratic.multiplied_out(single, len(x)) or single, scales)
 
 
 class _Run(NamedTuple):
@@ -85,21 +184,14 @@ class _Run(NamedTuple):
     goes_on: Flag
 
 
-def run(
-    splitting: Splitting,
-    x: PyTree,
-    manifold: AbstractManifold,
-    last: Progress,
-    stop: Stop,
-    is_quadratic: bool,
-) -> Result:
-    """Steps from `x`, whose `manifold` starts an iterative prox."""
-    interval = tuning.CHECK_INTERVAL if is_quadratic else 1
-    rule = tuning.QUADRATIC_BACKTRACKING if is_quadratic else tuning.GENERAL_BACKTRACKING
-    beta = last.beta if splitting.metric is None else jnp.full_like(last.beta, tuning.SCALED_BETA)
-    mapping = last.prox_tol / (tuning.PROX_ACCURACY * last.beta)
-    first = iteration.first_iterate(splitting, x, manifold, beta, mapping)
-    noise = iteration.mapping_noise(splitting, first)
+def _until_settled(
+    splitting: Splitting, first: Iterate, stop: Stop, reduction: Scalar, is_quadratic: bool
+) -> tuple[Iterate, Flag]:
+    """Steps until the manifold stands still, or the gradient mapping has fallen by `reduction`."""
+    interval, rule = (
+        (tuning.CHECK_INTERVAL, _QUADRATIC_RULE) if is_quadratic else (1, _GENERAL_RULE)
+    )
+    noise, beta = iteration.mapping_noise(splitting, first), first.beta
 
     def steps_and_check(state: _Run) -> _Run:
         now, goes_on = state.iterate, state.goes_on
@@ -116,25 +208,19 @@ def run(
         stood_still = end.k - changed_at >= stop.patience + jax.lax.div(
             end.k, jnp.int32(tuning.PATIENCE)
         )
-        is_settled = stood_still | (end.gradient_mapping < stop.reduction * first_mapping)
+        is_settled = stood_still | (end.gradient_mapping < reduction * first_mapping)
         goes_on &= ~is_settled & (end.k < stop.max_steps) & iteration.has_step(end)
         return _Run(end, changed_at, first_mapping, is_settled, goes_on)
 
     # `backtrack` holds finished members still, which spares `vmap` a second pass over the state.
-    start = _Run(first, jnp.int32(0), mapping, jnp.array(False), stop.max_steps > 0)
+    start = _Run(first, jnp.int32(0), first.gradient_mapping, jnp.array(False), stop.max_steps > 0)
     end, _, _, is_settled, _ = _jax.while_loop(
         lambda state: _jax.batch_any(state.goes_on),
         steps_and_check,
         start,
         chunk=tuning.ACCELERATOR_STEPS // interval,
     )
-    return Result.at(end.manifold, last)._replace(
-        beta=end.beta if splitting.metric is None else last.beta,
-        prox_tol=tuning.PROX_ACCURACY * end.beta * end.gradient_mapping,
-        steps=end.k,
-        is_settled=is_settled,
-        has_diverged=~iteration.has_step(end),
-    )
+    return end, is_settled
 
 
 def _steps(splitting: Splitting, start: Iterate, limit: int, count: Count, noise: Scalar) -> Trial:

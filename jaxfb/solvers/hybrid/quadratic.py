@@ -1,16 +1,18 @@
-"""A quadratic F in the form that makes first-order steps on it cheapest."""
-
-from typing import TypeGuard
+"""A quadratic model of F, on which a first phase takes no exponential and fits no intercept."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxfb import _tree
-from jaxfb._types import Scalar
+from jaxfb import _jax, _tree
+from jaxfb._types import Flag, Scalar
 from jaxfb.losses.base import AbstractForwardOperator, AbstractLoss
+from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.operators.curvature import along_rows
 from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian, GramHessian, Rounded
-from jaxfb.solvers import tuning
+from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.solvers import rounding, tuning
+from jaxfb.solvers.backward import has_manifold, manifold_of, penalty
+from jaxfb.solvers.problem import Evaluation, Problem
 
 
 class QuadraticModel(AbstractForwardOperator):
@@ -52,9 +54,9 @@ class QuadraticModel(AbstractForwardOperator):
         return _tree.scale(self.factors[1], predictor.astype(self.anchor.dtype))
 
 
-def is_modelled(loss: AbstractLoss) -> bool:
+def is_modelled(loss: AbstractLoss, regularizer: AbstractRegularizer) -> bool:
     """Whether the first phase works on a quadratic model of F, exact or not."""
-    return loss.is_quadratic or loss.is_self_concordant
+    return loss.is_quadratic or (loss.is_self_concordant and has_manifold(regularizer))
 
 
 def rounded(hessian: AbstractHessian, x: Array) -> Rounded:
@@ -63,22 +65,46 @@ def rounded(hessian: AbstractHessian, x: Array) -> Rounded:
     return Rounded(hessian, None) if found is None else found
 
 
-def has_cheap_gram(hessian: AbstractHessian, features: int) -> TypeGuard[AbstractFeatureHessian]:
-    """Whether a product with the Gram matrix is cheaper, on so many `features`."""
+def multiplied_out(hessian: AbstractHessian, features: int) -> GramHessian | None:
+    """The Gram matrix, if a product with it is cheaper on so many `features`."""
     if not (isinstance(hessian, AbstractFeatureHessian) and hessian.has_matrix):
-        return False
-    limit = min(max(tuning.GRAM_RATIO * hessian.max_rank, tuning.SMALL_GRAM), tuning.MAX_GRAM)
-    return features <= limit
+        return None
+    limit = max(tuning.GRAM_RATIO * hessian.max_rank, tuning.CHEAP_DIMENSION)
+    return hessian.multiplied_out() if features <= min(limit, 2 * tuning.MAX_FACTORISED) else None
 
 
-def multiplied_out(hessian: AbstractHessian, features: int) -> AbstractHessian:
-    return hessian.multiplied_out() if has_cheap_gram(hessian, features) else hessian
+def shared_gram(loss: AbstractLoss, hessian: AbstractHessian, x: PyTree) -> GramHessian | None:
+    """That of a small least-squares problem, which serves every round."""
+    is_small = loss.is_quadratic and len(x) <= tuning.MAX_WHOLE
+    return multiplied_out(hessian, len(x)) if is_small else None
 
 
-def rounded_gram(hessian: AbstractHessian, x: Array) -> tuple[GramHessian, Rounded]:
-    """The Gram matrix, found in single precision: in the dtype of `x`, and as it was found."""
-    single, scales = rounded(hessian, x)
-    assert isinstance(single, AbstractFeatureHessian)
-    found = single.multiplied_out()
-    gram = found.gram if scales is None else jnp.outer(scales, scales) * found.gram.astype(x.dtype)
-    return GramHessian(gram, found.rank_bound), Rounded(found, scales)
+def towards(
+    problem: Problem, at: Evaluation, end: AbstractManifold, is_wanted: Flag
+) -> AbstractManifold:
+    """The minimiser `end` of the model of F; or if that is too far, a point on the way.
+
+    That makes a proximal Newton step (Lee, Sun and Saunders, 2014).
+    """
+    loss, regularizer, move = problem.loss, problem.regularizer, _tree.sub(end.point, at.x)
+    if loss.is_quadratic:
+        return end
+    change = problem.predictor(move)
+    before, after = (problem.factor * penalty(regularizer, x) for x in (at.x, end.point))
+    noise = rounding.of_sum(at.value + after)
+    # Self-concordance makes this length descend (Bach, 2010).
+    longest = 2 * _tree.max_abs(change)
+    safe = jnp.where(longest > 0, jnp.log1p(longest) / longest, 1)
+
+    def shorten(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
+        # R is convex, so it lies below its chord.
+        t = state[0]
+        has_failed = ~(
+            loss.value_at(at.predictor + t * change) - at.value + t * (after - before) <= noise
+        )
+        shorter = jnp.clip(t / 2, safe, 8 * safe)
+        return jnp.where(has_failed, shorter, t), has_failed & (shorter > safe)
+
+    t, _ = _jax.while_loop(lambda s: s[1], shorten, (jnp.ones_like(safe), is_wanted), chunk=2)
+    x = _tree.where(t > 0, at.x + t * move, at.x)
+    return _jax.select(t != 1, lambda _: manifold_of(regularizer, x), end)

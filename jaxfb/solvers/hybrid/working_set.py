@@ -1,21 +1,24 @@
 """Working sets: the features that are nonzero, and those that violate the KKT conditions most.
 
-They grow and shrink between outer iterations, as in Blitz (Johnson and Guestrin, 2015) and celer
-(Massias, Gramfort and Salmon, 2018).
+They grow and shrink between rounds, as in Blitz (Johnson and Guestrin, 2015) and celer (Massias,
+Gramfort and Salmon, 2018).
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int32, PyTree
+from jaxtyping import Array, Int32, PyTree
 
 from jaxfb import _tree
 from jaxfb._types import Count, Flag, Scalar
 from jaxfb.linalg.top_k import top_k
+from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.linear import AbstractLinearLoss
-from jaxfb.regularizers.base import AbstractBlockSeparable
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.operators.base import AbstractDenseMatrix, AbstractMatrix
+from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractRegularizer
 from jaxfb.solvers import features, tuning
+from jaxfb.solvers.backward import is_polyhedral, manifold_of
 from jaxfb.solvers.problem import Evaluation, Problem
 
 
@@ -23,83 +26,77 @@ class WorkingSet(NamedTuple):
     """The first `size` of some `features`.
 
     Attributes:
-        needed: How many of them hold the nonzero features, the violators and a few more.
-        overflows: Whether they have no room for the nonzero features and a few more.
-        is_provisional: Whether it is unlikely to be the last, and so not worth solving accurately.
+        needed: The capacity that holds the nonzero features and enough of the violators.
+        is_partial: Whether it is unlikely to be the last, and so not worth solving accurately.
     """
 
     features: Int32[Array, " capacity"]
     size: Count
     needed: Count
-    overflows: Flag
-    is_provisional: Flag
+    is_partial: Flag
+
+    def first(self, capacity: int) -> "WorkingSet":
+        return self._replace(
+            features=self.features[:capacity], size=jnp.minimum(self.size, capacity)
+        )
+
+    def of(self, problem: Problem, at: Evaluation) -> tuple[Problem, Evaluation]:
+        """The problem in these features alone, and the same point in it."""
+        loss, regularizer, norms, factor = problem
+        assert isinstance(loss, AbstractLinearLoss) and isinstance(
+            regularizer, AbstractBlockSeparable
+        )
+        x, gradient, columns = (
+            features.take(v, self.features) for v in (at.x, at.gradient, norms.columns)
+        )
+        loss, regularizer = (
+            loss.restrict(self.features, self.size),
+            regularizer.restrict(self.features, at.x),
+        )
+        return Problem(loss, regularizer, norms._replace(columns=columns), factor), at._replace(
+            x=x, gradient=gradient
+        )
+
+    def manifold(self, problem: Problem, at: Evaluation, x: Array) -> AbstractManifold:
+        """That of the whole problem, for an `x` in these features."""
+        return manifold_of(problem.regularizer, features.spread(self.features, x, at.x))
 
 
-def capacity(loss: AbstractLinearLoss, is_polyhedral: bool, x: Array) -> int:
-    """The largest working set. With more than half of the features it would save nothing."""
-    return min(features.room(len(loss.data.y), is_polyhedral), features.whole_blocks(len(x) / 2))
+def capacities(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> tuple[int, ...]:
+    """Rising ones, or none. With more than half of the features, one would save nothing."""
+    if not features.is_wide(loss, regularizer, x):
+        return ()
+    assert isinstance(loss, AbstractLinearLoss) and isinstance(loss.data.operator, AbstractMatrix)
+    A = loss.data.operator
+    largest = min(
+        features.room(A.shape[0], is_polyhedral(regularizer, x)), features.whole_blocks(len(x) / 2)
+    )
+    return tuple(
+        features.buckets(largest, A.room_per_column, x, isinstance(A, AbstractDenseMatrix))
+    )
 
 
 def choose(
-    regularizer: AbstractBlockSeparable,
-    at: Evaluation,
+    regularizer: AbstractRegularizer,
     factor: Scalar,
+    at: Evaluation,
     capacity: int,
-    is_ill_conditioned: Flag,
+    is_sparing: Flag | bool = False,
 ) -> WorkingSet:
-    return worst(*_violation(regularizer, at, factor), capacity, is_ill_conditioned)
-
-
-def worst(
-    is_used: Bool[Array, " n"], violation: Array, capacity: int, is_ill_conditioned: Flag
-) -> WorkingSet:
-    """Those in use, and some with the largest KKT `violation`, which is 1 at the threshold."""
+    """Half of the violators for sR, with s = `factor`; or a few, if it `is_sparing`."""
+    assert isinstance(regularizer, AbstractBlockSeparable)
+    is_used = features.nonzero(at.x)
+    violation = features.per_feature(regularizer.violation(_tree.scale(-1 / factor, at.gradient)))
+    violation = jnp.where(is_used, 0, violation)
     used, violators = (jnp.sum(flags, dtype=jnp.int32) for flags in (is_used, violation > 1))
-    least, most = (
-        (growth * used.astype(jnp.float32)).astype(jnp.int32)
-        for growth in (tuning.MIN_GROWTH, tuning.MAX_GROWTH)
-    )
-    size = jnp.maximum(jnp.clip(used + (violators >> 1), least, most), tuning.MIN_WORKING_SET)
-    few = used + tuning.FEW + jax.lax.div(used, jnp.int32(tuning.FEW))
+    size = jnp.clip(used + (violators >> 1), used + used // 3, tuning.MAX_GROWTH * used)
+    size = jnp.where(is_sparing, used + 8 + used // 8, jnp.maximum(size, tuning.MIN_WORKING_SET))
+    size = jnp.minimum(size, capacity)
     # A bounded score with the same order. The ranking is rough, so a step at 1 keeps the faintest
     # violator clear of features that only tie.
     score = jnp.where(violation > 1, 2.02 - 2 / violation, 0.01 * violation)
-    size = jnp.minimum(jnp.where(is_ill_conditioned, few, size), capacity)
+    least = used + jnp.minimum(violators, capacity // 16)
+    needed = jnp.maximum(jnp.minimum(size, used + violators + 8), least)
     return WorkingSet(
-        features=top_k(jnp.where(is_used, 3, score), capacity),
-        size=size,
-        needed=jnp.minimum(size, used + violators + tuning.FEW),
-        overflows=used + jnp.minimum(violators, int(tuning.MIN_FREE * capacity)) > capacity,
-        is_provisional=tuning.PROVISIONAL_RATIO * violators > used,
+        top_k(jnp.where(is_used, 3, score), capacity), size, needed, 3 * violators > used
     )
-
-
-def few_violators(
-    regularizer: AbstractBlockSeparable, at: Evaluation, factor: Scalar
-) -> Bool[Array, " n"]:
-    """The nonzero features and a few more, for a problem too small for its columns to be copied."""
-    is_used, violation = _violation(regularizer, at, factor)
-    violation = violation.astype(jnp.float32)
-    return is_used | (violation >= jnp.min(jax.lax.top_k(violation, tuning.FEW)[0]))
-
-
-def is_crowded(problem: Problem, x: PyTree) -> Flag:
-    """Whether x nearly fills the largest working set, or has far more features than it needs."""
-    loss, regularizer = problem.loss, problem.regularizer
-    if not (isinstance(loss, AbstractLinearLoss) and features.is_restrictable(regularizer, x)):
-        return jnp.array(False)
-    most = features.room(loss.data.y.size, is_polyhedral=False)
-    if features.is_wide(loss, regularizer, x):
-        most = int(tuning.CROWDED * capacity(loss, regularizer.is_polyhedral(x), x))
-    return (
-        jnp.sum(features.nonzero(x), dtype=jnp.int32) > most if len(x) > most else jnp.array(False)
-    )
-
-
-def _violation(
-    regularizer: AbstractBlockSeparable, at: Evaluation, factor: Scalar
-) -> tuple[Array, Array]:
-    """Which features are nonzero, and for the others their gradient over what sR can resist."""
-    is_used = features.nonzero(at.x)
-    violation = features.per_feature(regularizer.violation(_tree.scale(-1 / factor, at.gradient)))
-    return is_used, jnp.where(is_used, 0, violation)

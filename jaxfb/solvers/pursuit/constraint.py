@@ -10,9 +10,10 @@ from jaxfb._types import Flag, Scalar
 from jaxfb.losses.least_squares import LeastSquares
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractConjugable
-from jaxfb.solvers import refinement, termination
+from jaxfb.solvers import newton, verdict
 from jaxfb.solvers.duality import DualPoint, DualProblem
-from jaxfb.solvers.problem import Evaluation
+from jaxfb.solvers.problem import Evaluation, problem_of
+from jaxfb.solvers.rounding import ROUNDING
 
 
 class Constraint(NamedTuple):
@@ -29,9 +30,7 @@ class Constraint(NamedTuple):
         """The misfit that the rounding of y and of Ax explains."""
         # Random factors keep the terms of Ax from cancelling.
         terms = _tree.norm(self.loss.predictor(x * _tree.random_like(x)))
-        return (
-            2 * refinement.ROUNDING * _tree.eps(x) * jnp.hypot(_tree.norm(self.loss.data.y), terms)
-        )
+        return 2 * ROUNDING * _tree.eps(x) * jnp.hypot(_tree.norm(self.loss.data.y), terms)
 
 
 class Bound(NamedTuple):
@@ -57,9 +56,10 @@ def dual_bound(
     problem, residual = DualProblem(loss, scaled), loss.dual_at(at.predictor)
 
     def refined(_: tuple[DualPoint, AbstractManifold]) -> tuple[DualPoint, AbstractManifold]:
-        dual = refinement.refine(loss, manifold, at, 1, refine).dual
+        found = newton.refined(problem_of(loss, scaled, x), manifold, at, refine)
+        dual = DualPoint(found.dual, found.gradient)
         # The usual step is as short as λ is small, and rounding x would blur R's dual variables.
-        gamma = termination.long_step_size(x, dual.gradient)
+        gamma = verdict.long_step(x, _tree.unit(dual.gradient))
         return dual, scaled.identify(_tree.add_scaled(x, -gamma, dual.gradient), gamma, manifold)
 
     dual, stepped = _jax.when(refine, refined, (DualPoint(residual, at.gradient), manifold))

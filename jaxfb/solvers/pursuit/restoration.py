@@ -15,13 +15,15 @@ from jaxtyping import Array
 
 from jaxfb import _tree
 from jaxfb._types import Count, Flag, Scalar
-from jaxfb.linalg.semidefinite import Damped
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractPartlySmooth
-from jaxfb.solvers import tuning
-from jaxfb.solvers.problem import Evaluation
+from jaxfb.solvers import newton, tuning
+from jaxfb.solvers.problem import Evaluation, problem_of
 from jaxfb.solvers.pursuit.constraint import Constraint
-from jaxfb.solvers.tangent_system import TangentSystem, solve_system
+from jaxfb.solvers.tangent_system import Goal, TangentSystem
+
+# The share by which a step goes further, and the most steps.
+_OVERSHOOT, _MAX_STEPS = 0.25, 10
 
 
 class Extrapolation(NamedTuple):
@@ -57,23 +59,22 @@ def restore(
 ) -> tuple[AbstractManifold, Extrapolation]:
     """The manifold at the point where the steps end. `scaled` is λR."""
     loss, noise, eps = constraint.loss, constraint.noise, _tree.eps(at.x)
-    hessian = loss.hessian_at(at.predictor)
-    solver = Damped(_tree.as_real(eps ** (1 / 3), at.x), jnp.int32(tuning.MAX_RESTORING_CG_STEPS))
+    hessian, problem = loss.hessian_at(at.predictor), problem_of(loss, scaled, at.x)
 
     def step(state: _State) -> _State:
         here, residual = state.manifold, state.residual
-        descent = here.project(-loss.adjoint_of(residual))
         system = TangentSystem(hessian, here, at.gradient)
-        direction = solve_system(system, scaled, descent, solver, state.goes_on)
+        goal = Goal(eps ** (1 / 3), jnp.where(state.goes_on, 3 * tuning.CG_STEPS, 0))
+        direction = newton.direction(problem, system, residual, 0 * at.x, goal)[0].direction
         found = _extrapolate(residual, loss.predictor(direction), noise)
         before = jnp.abs(_tree.norm(residual) - noise)
         is_promising = (found.least - noise <= before / 2) & (jnp.abs(found.share) < 2)
-        length = found.share * (1 + tuning.OVERSHOOT * _tree.as_real(state.overshoots, noise))
+        length = found.share * (1 + _OVERSHOOT * _tree.as_real(state.overshoots, noise))
         moved = here.retract(jnp.where(is_promising, _tree.scale(length, direction), 0))
         residual = constraint.residual(moved.point)
         after, has_dropped = jnp.abs(_tree.norm(residual) - noise), moved.dimension < here.dimension
         is_gaining = has_dropped | state.overshoots | (after < before / 2)
-        goes_on = is_promising & is_gaining & (state.steps + 1 < tuning.MAX_RESTORING_STEPS)
+        goes_on = is_promising & is_gaining & (state.steps + 1 < _MAX_STEPS)
         goes_on &= state.overshoots | (after > eps * constraint.scale)
         first = _tree.where(state.steps == 0, found, state.first)
         overshoots = state.overshoots & has_dropped

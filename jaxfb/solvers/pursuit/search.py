@@ -26,6 +26,8 @@ from jaxfb.solvers.pursuit.constraint import Constraint, dual_bound
 from jaxfb.solvers.pursuit.restoration import restore
 from jaxfb.solvers.solution import Solution
 
+_MAX_ROUNDS = 40
+
 
 class Candidate(NamedTuple):
     """A point, with what its derivative needs.
@@ -139,7 +141,7 @@ def _first_state(constraint: Constraint, x: Array, lam_max: Scalar) -> State:
 
 
 def _round(task: Task, constraint: Constraint, lam_max: Scalar, state: State) -> State:
-    regularizer, (tol, max_steps, is_default) = task.regularizer, task.limits
+    regularizer, (tol, max_steps, is_default, _) = task.regularizer, task.limits
     assert isinstance(regularizer, AbstractThresholding)
     (loss, noise, scale), is_test, eps = constraint, state.tests_feasibility, _tree.eps(tol)
 
@@ -149,7 +151,7 @@ def _round(task: Task, constraint: Constraint, lam_max: Scalar, state: State) ->
     budget = jnp.where(is_live, max_steps - state.steps, -1)
     limits = task.limits._replace(tol=tol / 2, max_steps=budget, is_default=jnp.array(True))
     scaled = regularizer.scaled(lam)
-    solved, (beta, _) = batch.run(task._replace(regularizer=scaled, x0=state.start, limits=limits))
+    solved, (beta, *_) = batch.run(task._replace(regularizer=scaled, x0=state.start, limits=limits))
     assert solved.manifold is not None
     at, rounding = evaluate(loss, solved.x), constraint.rounding(solved.x)
     misfit = _tree.norm(loss.dual_at(at.predictor))
@@ -200,7 +202,7 @@ def _round(task: Task, constraint: Constraint, lam_max: Scalar, state: State) ->
 
     # 5. The verdict, and the next λ.
     has_stalled = ~is_test & (excess(first.least) > 0) & (misfit > state.bracket.misfit / 2)
-    is_spent = (misfit <= rounding) | (state.rounds >= tuning.MAX_PURSUIT_ROUNDS)
+    is_spent = (misfit <= rounding) | (state.rounds >= _MAX_ROUNDS)
     has_failed = ~solved.success & ~(is_test & (solved.status == Status.PRECISION))
     is_enough = best.is_exact | ~(is_default & solved.identified) | has_stalled
     status = first_of(

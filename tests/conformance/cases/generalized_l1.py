@@ -48,7 +48,7 @@ def wavelet_case(name, lam, dtype):
         lambda x: cp.sum(cp.multiply(lam, cp.abs(W @ x))),
         dimension=lambda x: np.sum(~is_zero(x)) * (1 + np.iscomplexobj(x)),
         margin=lambda x, v: least((lam - abs(W @ v))[is_zero(x)]),
-        marks=["slow", "exhaustive"] if dtype is complex else [],
+        marks=["slow"] if dtype is complex else [],
     )
 
 

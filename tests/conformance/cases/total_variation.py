@@ -85,7 +85,7 @@ CASES = [
         lambda x: WEIGHTS @ cp.abs(cp.diff(x)),
         weighted_regions,
         weighted_margin,
-        marks=["slow", "exhaustive"],
+        marks=["slow"],
     ),
     Case(
         "isotropic",
@@ -104,7 +104,7 @@ CASES = [
         lambda x: (0.4 * variation(x), [x >= -0.2, x <= 0.6]),
         regions_between(-0.2, 0.6),
         margin=None,
-        marks=["slow", "exhaustive"],
+        marks=["slow"],
     ),
     Case(
         "boundedimage",
@@ -113,7 +113,7 @@ CASES = [
         lambda x: (0.5 * variation(x), [x <= 0.1]),
         regions_between(-np.inf, 0.1),
         margin=None,
-        marks=["slow", "exhaustive"],
+        marks=["slow"],
     ),
     Case(
         "boundedvolume",
@@ -122,7 +122,7 @@ CASES = [
         lambda x: (0.6 * isotropic_variation(x), [x >= -0.3, x <= 0.4]),
         regions_between(-0.3, 0.4),
         margin=None,
-        marks=["slow", "exhaustive"],
+        marks=["slow"],
     ),
     Case(
         "complexsignal",
@@ -131,7 +131,7 @@ CASES = [
         lambda x: WEIGHTS @ cp.abs(x[1:] - x[:-1]),
         lambda x: 2 * weighted_regions(x),
         margin=None,
-        marks=["slow", "exhaustive"],
+        marks=["slow"],
     ),
     Case(
         "compleximage",
@@ -141,7 +141,7 @@ CASES = [
         lambda x: 2 * count_regions(x),
         margin=None,
         polar_error=1e-5,
-        marks=["slow", "exhaustive"],
+        marks=["slow"],
     ),
 ]
 

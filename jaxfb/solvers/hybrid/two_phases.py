@@ -1,0 +1,297 @@
+"""`Hybrid`'s general method: a first phase proposes a manifold, and Newton steps finish on it.
+
+On a well-conditioned problem that is one run of each. On an ill-conditioned one it is an active-set
+method, in which the first phase lets features in and Newton steps drop the wrong ones, as in FPC_AS
+(Wen, Yin, Goldfarb and Zhang, 2010).
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxfb import _jax, _tree
+from jaxfb._status import Status, first_of
+from jaxfb._types import Count, Flag, Scalar
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.manifolds.point import Point
+from jaxfb.operators.hessians import GramHessian
+from jaxfb.solvers import backward, features, newton, tuning
+from jaxfb.solvers.base import AbstractMethod, Assessment, Limits, Round
+from jaxfb.solvers.newton import Outcome
+from jaxfb.solvers.problem import Position, Problem
+from jaxfb.solvers.tangent_system import Goal
+
+
+class Stop(NamedTuple):
+    """When a first phase ends.
+
+    Attributes:
+        patience: The steps for which the manifold must stand still.
+        enough: The steps after which a run of Newton steps is overdue anyway.
+        is_sparing: Whether only a few features should enter, since Newton steps drop them slowly.
+        is_early: Whether continuation is about to replace the problem.
+        shortfall: The factor by which the error last exceeded `tol`.
+        so_far: The steps of earlier rounds.
+    """
+
+    patience: Count
+    enough: Count
+    is_sparing: Flag
+    max_steps: Count
+    is_early: Flag
+    shortfall: Scalar
+    so_far: Count
+
+
+class Proposal(NamedTuple):
+    """Where a first phase ended. `beta` and `prox_tol` are as in `Round`.
+
+    Attributes:
+        is_settled: Whether the manifold stood still.
+        is_partial: Whether it left out many features that should enter.
+    """
+
+    manifold: AbstractManifold
+    steps: Count
+    beta: Scalar
+    prox_tol: Scalar
+    is_settled: Flag
+    is_partial: Flag
+    memory: PyTree
+
+
+class AbstractFirstPhase(eqx.Module):
+    @abc.abstractmethod
+    def init(self, problem: Problem, start: Assessment) -> PyTree:
+        """The first `memory`."""
+
+    @abc.abstractmethod
+    def run(
+        self, problem: Problem, last: Assessment, before: Proposal, stop: Stop, resumes: Flag
+    ) -> Proposal:
+        """Lowers F + sR. It `resumes` if no Newton step has followed the proposal `before`."""
+
+    @property
+    @abc.abstractmethod
+    def first_share(self) -> float | None:
+        """As for a method."""
+
+    def suits_newton(self, x: PyTree) -> bool:
+        """Whether its points are accurate enough for Newton's method on a restless manifold."""
+        return True
+
+
+class Memory(NamedTuple):
+    """The last proposal and Newton step; the first-phase steps since; and how many rounds and runs
+    of Newton steps there have been.
+    """
+
+    proposal: Proposal
+    outcome: Outcome
+    waited: Count
+    rounds: Count
+    runs: Count
+    is_sparing: Flag
+
+
+class TwoPhases(AbstractMethod[Memory]):
+    """The method.
+
+    Attributes:
+        gram: ∇²F multiplied out, if that is constant and cheap.
+        is_restless: Whether the manifold may never stand still, so that `tol` has to do.
+        always_fits: Whether every tangent system can be factorised.
+    """
+
+    first_phase: AbstractFirstPhase
+    gram: GramHessian | None
+    has_newton: bool = eqx.field(static=True)
+    may_factorise: bool = eqx.field(static=True)
+    is_restless: bool = eqx.field(static=True)
+    always_fits: bool = eqx.field(static=True)
+
+    @property
+    def first_share(self) -> float | None:
+        return self.first_phase.first_share
+
+    @property
+    def is_exact(self) -> bool:
+        return self.always_fits and not self.is_restless
+
+    def init(self, problem: Problem, start: Assessment, kept: PyTree) -> Memory:
+        none, no, norms = jnp.int32(0), jnp.array(False), problem.norms
+        beta = _tree.max_abs(norms.columns) ** -2
+        prox_tol = tuning.PROX_ACCURACY * beta * _tree.max_abs(start.at.gradient)
+        own = self.first_phase.init(problem, start)
+        proposal = Proposal(None, none, beta, prox_tol, no, no, own)  # pyright: ignore[reportArgumentType]
+        return Memory(proposal, Outcome(no, no, no), none, none, none, no)
+
+    def step(
+        self, problem: Problem, last: Assessment, memory: Memory, limits: Limits, steps: Count
+    ) -> tuple[Round, Memory]:
+        before, outcome, waited, rounds, runs, is_sparing = memory
+        left, dimension = jnp.maximum(limits.max_steps - steps, 0), last.manifold.dimension
+        cost = tuning.NEWTON_COST + jnp.minimum(dimension, tuning.MAX_WHOLE)
+        is_early = (problem.factor > 1) & (
+            tuning.CONTINUATION ** _tree.as_real(rounds, last.error) > tuning.EASY_FRACTION
+        )
+        is_near = last.error <= limits.tol
+        # Each run of Newton steps that did not end the solve makes the next wait longer.
+        backoff = jnp.where(dimension > tuning.CHEAP_DIMENSION, 1 << jnp.minimum(runs, 4), 1)
+
+        is_due = (before.is_settled & last.is_stable) | is_near | (waited >= 4 * backoff * cost)
+        is_due = (waited > 0) & is_due & ~is_early & self.has_newton
+        is_due |= (waited == 0) & (
+            (outcome.is_blocked & (backoff == 1) & backward.has_manifold(problem.regularizer))
+            | (outcome.has_arrived & last.is_stable & (before.steps > 0))
+        )
+        position = last.position
+        if self.has_newton and not features.is_restrictable(problem.regularizer, last.at.x):
+            is_stuck = (waited == 0) & outcome.has_arrived & ~last.is_stable & (left > 0)
+            position, is_enlarged = _enlarged(problem, last, before.beta, is_stuck)
+            is_due |= is_enlarged
+        patience = tuning.PATIENCE * backoff + cost // 12
+        stop = Stop(
+            patience,
+            100 + backoff * cost,
+            is_sparing,
+            jnp.where(is_due, 0, left),
+            is_early,
+            jnp.fmin(last.error, 1) / limits.tol,
+            steps,
+        )
+        is_first = stop.max_steps > 0
+
+        def propose(_: tuple[Proposal, Position]) -> tuple[Proposal, Position]:
+            found = self.first_phase.run(problem, last, before, stop, waited > 0)
+            if not self.has_newton:
+                return found._replace(manifold=None), last.position._replace(
+                    manifold=found.manifold
+                )
+            return found._replace(manifold=None), problem.moved(last.position, found.manifold)
+
+        proposal, position = _jax.when(
+            is_first, propose, (before._replace(steps=0 * steps), position)
+        )
+        waited += proposal.steps
+        fault = first_of((~(proposal.beta > jnp.finfo(proposal.beta.dtype).tiny), Status.DIVERGED))
+        found = Round(
+            position.manifold, None, proposal.steps, proposal.beta, proposal.prox_tol, fault=fault
+        )
+        if not self.has_newton:
+            return found, Memory(proposal, outcome, waited, rounds + 1, runs, is_sparing)
+
+        dimension = _dimension(problem, position)
+        is_cheap = (dimension <= tuning.CHEAP_DIMENSION) & (not self.is_restless)
+        is_hard = is_sparing | (rounds >= 8) | ((problem.factor > 1) & ~is_early)
+        is_due |= is_cheap & (is_hard | (proposal.is_settled & ~proposal.is_partial & ~is_early))
+        budget = jnp.where(
+            is_due, jnp.minimum(left - proposal.steps, jnp.where(is_cheap, 64, 3 * backoff)), 0
+        )
+        forcing = jnp.clip(last.residual**0.5, _tree.eps(last.error) ** 0.5, tuning.FORCING)
+        position, outcome, taken = self._newton(
+            problem, position, budget, Goal(forcing, tuning.CG_STEPS * backoff)
+        )
+
+        is_small = (
+            (dimension <= tuning.MAX_FACTORISED)
+            & self.may_factorise
+            & (not self.is_restless or runs < 2)
+        )
+        is_polished = (taken > 0) & is_near & (last.residual <= limits.tol**1.5) | (
+            is_near & (runs > 1)
+        )
+        found = found._replace(
+            manifold=position.manifold,
+            dual=position.dual,
+            steps=proposal.steps + taken,
+            newton_steps=taken,
+            prox_tol=jnp.where(
+                taken > 0,
+                jnp.minimum(proposal.prox_tol, 0.01 * proposal.beta * last.mapping),
+                proposal.prox_tol,
+            ),
+            has_arrived=outcome.has_arrived,
+            is_blocked=outcome.is_blocked,
+            is_finished=~limits.is_default | (~is_small & is_polished),
+        )
+        return found, Memory(
+            proposal,
+            outcome,
+            jnp.where(taken > 0, 0, waited),
+            rounds + 1,
+            runs + (taken > 0).astype(runs.dtype),
+            is_sparing | (taken > 16 + dimension // 16),
+        )
+
+    def _newton(
+        self, problem: Problem, start: Position, budget: Count, goal: Goal
+    ) -> tuple[Position, Outcome, Count]:
+        """Steps for as long as they drop features, and a few more while they converge."""
+
+        def goes_on(state: tuple[Position, Outcome, Count, Count]) -> Flag:
+            _, outcome, taken, unblocked = state
+            return (taken < budget) & (outcome.is_blocked | (outcome.is_rough & (unblocked < 4)))
+
+        def step(
+            state: tuple[Position, Outcome, Count, Count],
+        ) -> tuple[Position, Outcome, Count, Count]:
+            position, _, taken, unblocked = state
+            system = newton.system_at(problem, position, self.gram)
+            dual, pull = (
+                problem.loss.weigh(position.dual),
+                _tree.scale(problem.factor, system.manifold.gradient()),
+            )
+            own = goal._replace(max_steps=jnp.where(goes_on(state), goal.max_steps, 0))
+            found, inverse = newton.direction(problem, system, dual, pull, own, self.may_factorise)
+            position, outcome = newton.search(problem, position, system, found, inverse)
+            return position, outcome, taken + 1, jnp.where(outcome.is_blocked, 0, unblocked + 1)
+
+        no, none = jnp.array(False), jnp.int32(0)
+        return jax.lax.while_loop(goes_on, step, (start, Outcome(no, no, ~no), none, none))[:3]
+
+
+def _dimension(problem: Problem, position: Position) -> Count:
+    if isinstance(position.manifold, Point):
+        return jnp.sum(_tree.to_real(position.manifold.point) != 0, dtype=jnp.int32)
+    return position.manifold.dimension
+
+
+def _enlarged(
+    problem: Problem, last: Assessment, beta: Scalar, is_stationary: Flag
+) -> tuple[Position, Flag]:
+    """A step that shows, if rounding would hide an inertial one; and whether it would.
+
+    Flat runs, ties and ranks would otherwise look optimal under any weak gradient.
+    """
+    x, least = last.at.x, 16 * _tree.eps(beta) * _tree.max_abs(last.at.x)
+    # Along the manifold the gradient is rounding error, which could outweigh what is sought.
+    geometry = backward.geometry(problem.regularizer, last.manifold, problem.norms)
+    gradient = _tree.sub(
+        last.at.gradient,
+        geometry.project(_tree.add_scaled(last.at.gradient, problem.factor, geometry.gradient())),
+    )
+
+    def shorten(
+        state: tuple[AbstractManifold, Scalar, Flag],
+    ) -> tuple[AbstractManifold, Scalar, Flag]:
+        # The verdict's long step may have understated the mapping.
+        gamma, forward = state[1], _tree.add_scaled(x, -state[1], gradient)
+        larger = backward.backward(
+            problem.regularizer, forward, gamma * problem.factor, last.manifold
+        )
+        excess = _tree.max_abs(_tree.sub(larger.point, x)) / least
+        return larger, jnp.where(excess > 4, gamma / excess, gamma), excess > 4
+
+    def is_hidden(gamma: Scalar) -> Flag:
+        return is_stationary & (16 * gamma > beta) & (gamma < jnp.inf)
+
+    start = last.manifold, least / last.mapping, jnp.array(True)
+    larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
+    return _jax.when(
+        is_hidden(gamma), lambda p: problem.moved(p, larger), last.position
+    ), is_hidden(gamma)

@@ -1,0 +1,92 @@
+"""How large rounding errors are, in norms that the units of A's columns do not affect.
+
+F is taken as f(Ax), with the dual point θ = f′(Ax). Entry j of Aᴴθ is then off by about
+eps‖aⱼ‖‖θ‖, and Ax by about eps‖(‖aⱼ‖xⱼ)‖ (Higham, 2002, chapter 3). A loss with no A has θ = ∇F,
+and the root of the diagonal of ∇²F stands for ‖aⱼ‖.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxfb import _tree
+from jaxfb._types import Flag, Scalar
+from jaxfb.losses.base import AbstractLoss
+from jaxfb.losses.linear import AbstractLinearLoss
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.operators.curvature import along_rows
+
+# The rounding error of a product, in units of eps times the norms of its factors.
+ROUNDING = 4
+
+
+class Norms(NamedTuple):
+    """‖aⱼ‖ for each entry of x, in the norm of F's weights; and what takes wθ to that norm."""
+
+    columns: PyTree
+    samples: PyTree | None
+
+    def of_move(self, v: PyTree) -> Scalar:
+        """About ‖Av‖, if nothing in it cancelled."""
+        return length(_tree.times(self.columns, v))
+
+    def of_gradient(self, g: PyTree) -> Scalar:
+        """The norm that is dual to `of_move`."""
+        return length(_tree.times(jax.tree.map(jnp.reciprocal, self.columns), g))
+
+    def of_dual(self, weighted: PyTree) -> Scalar:
+        """‖θ‖, given wθ."""
+        return length(weighted if self.samples is None else _tree.times(self.samples, weighted))
+
+
+def norms_of(loss: AbstractLoss, x: PyTree, last: Norms | None = None) -> Norms:
+    """Those of a loss with no A depend on `x`, and are found sooner from the `last` ones."""
+    columns = loss.column_norms(x, last and last.columns)
+    if not isinstance(loss, AbstractLinearLoss):
+        return Norms(columns, jax.tree.map(jnp.reciprocal, columns))
+    if (weights := loss.data.weights) is None:
+        return Norms(columns, None)
+    return Norms(columns, along_rows(jnp.sqrt(_tree.reciprocal(weights)), loss.data.y))
+
+
+def length(v: PyTree) -> Scalar:
+    """‖v‖, for a `v` whose square is in the units of F, and so is in range."""
+    return jnp.sqrt(_tree.dot(v, v))
+
+
+def of_predictor(loss: AbstractLoss, norms: Norms, x: PyTree, predictor: PyTree) -> Scalar:
+    """The error in Ax."""
+    size = norms.of_move(x)
+    if isinstance(loss, AbstractLinearLoss):
+        # An exponential rounds as if no entry were below 1.
+        u = jnp.abs(loss.full_predictor(predictor)) + int(loss.is_self_concordant)
+        size += jnp.sqrt(jnp.sum(loss.weigh(u) * u))
+    return ROUNDING * _tree.eps(x) * size
+
+
+def is_close(
+    loss: AbstractLoss, norms: Norms, predictor: PyTree, dual: PyTree, fresh: PyTree, error: Scalar
+) -> Flag:
+    """Whether `dual` is f′ at a predictor within `error` of this one, where it is `fresh`."""
+    margin = ROUNDING * _tree.eps(error)
+    excess = jax.tree.map(lambda a, b: jnp.abs(a - b) - margin * jnp.abs(b), dual, fresh)
+    excess = jax.tree.map(lambda v: jnp.maximum(v, 0), excess)
+    if not isinstance(loss, AbstractLinearLoss):
+        return _tree.max_abs(_tree.times(norms.samples, excess)) <= error
+    second = loss.f_double_prime(loss.full_predictor(predictor)).diagonal()
+    excess = loss.weigh(excess) * excess
+    shifts = excess if second is None else jnp.where(excess == 0, 0, excess / second / second)
+    return jnp.sum(shifts) <= error**2
+
+
+def spread(manifold: AbstractManifold, errors: PyTree, like: PyTree) -> PyTree:
+    """`errors` in a gradient, plus those that they cause in a projection with signs `like` so."""
+    moved = manifold.project(_tree.times(errors, jax.tree.map(jnp.sign, like)))
+    return _tree.add(errors, jax.tree.map(jnp.abs, moved))
+
+
+def of_sum(total: Scalar) -> Scalar:
+    """The error in a long sum."""
+    return ROUNDING**2 * _tree.eps(total) * jnp.abs(total)
