@@ -12,7 +12,7 @@ import jaxfb as fb
 
 rng = np.random.default_rng(0)
 A, Y, LAMS = rng.normal(size=(60, 120)), rng.normal(size=(3, 60)), np.array([0.3, 0.2, 0.1])
-# With so short a step, it lowers the objective for hours and never stalls.
+# With so short a step, it lowers the objective for as long as it may, and never stalls.
 CRAWL = fb.ForwardBackward(step=1e-12)
 
 
@@ -39,12 +39,15 @@ def test_ctrl_c_stops_the_work_and_later_calls_run(call):
     call(10)
     main = threading.main_thread().ident
     timer = threading.Timer(0.5, signal.pthread_kill, (main, signal.SIGINT))
+    # A shell starts a job in the background with this signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            call(10**9)
+            call(10**7)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, handler)
 
     assert jnp.all(call(10).num_steps == 10)
     # A program that ran on would keep a core busy while this thread sleeps.
