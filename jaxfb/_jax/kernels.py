@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from jaxfb._jax.filters import Packed, pack
+from jaxfb._jax.meshes import is_partitioned
 from jaxfb._jax.platforms import on_cpu
 from jaxfb._jax.precision import with_precision
 
@@ -30,7 +31,9 @@ def kernel(function: Callable[..., T], is_long: bool = False) -> Callable[..., T
     call. So `function` may hold only entrywise operations, slices, gathers, `dynamic_update_slice`,
     loops and branches. It cannot be differentiated. It `is_long` if XLA may not find it by itself.
     """
-    call = custom_vmap(_marked(function) if needs_mark(is_long) else jax.jit(function))
+    # On a mesh XLA may put a collective inside, which a marked call cannot link to.
+    is_marked = needs_mark(is_long) and not is_partitioned()
+    call = custom_vmap(_marked(function) if is_marked else jax.jit(function))
 
     @call.def_vmap
     def _(_size: int, batched: PyTree, *args: PyTree) -> tuple[T, PyTree]:
