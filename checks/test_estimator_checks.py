@@ -6,8 +6,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from jaxfb import estimators
 
-# The others compile many programs of their own.
-
 
 @pytest.fixture(autouse=True)
 def _single_precision_as_users_have_it():
