@@ -159,16 +159,13 @@ def test_float32_gets_every_digit():
     assert np.all(found.identified)
     A, weights, ys = (v.astype(float) for v in (A, weights, ys))
     A -= np.average(A, 0, weights)
-    for y, x in zip(ys, np.asarray(found.x, float), strict=True):
-        used = A[:, x != 0]
-        exact = np.linalg.solve(
-            used.T * weights @ used, y * weights @ used - 10 * np.sign(x[x != 0])
-        )
-        # Rounding the residuals moves even a tiny x by their size over that of a column.
-        residuals = used @ exact - y + np.average(y, 0, weights)
-        size = np.linalg.norm(exact) + residuals.std() / np.linalg.norm(used, axis=0).max()
-        # The damping of the factorisation alone would leave four times eps.
-        assert np.linalg.norm(x[x != 0] - exact) <= 2 * np.finfo("f").eps * size
+    exact = np.zeros(found.x.shape)
+    for y, signs, row in zip(ys, np.sign(found.x), exact, strict=True):
+        used, pull = A[:, signs != 0], 10 * signs[signs != 0]
+        row[signs != 0] = np.linalg.solve(used.T * weights @ used, y * weights @ used - pull)
+    # The damping of the factorisation alone would leave four times eps.
+    error = np.linalg.norm(np.asarray(found.x, float) - exact)
+    assert error <= np.finfo("f").eps * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -30,11 +30,13 @@ PENALTIES = {
     "nonnegative": (fb.Box(0.0, np.inf), lambda x: [x >= 0]),
 }
 # Total variation and these weights are for vectors, and the nuclear norm is for matrices.
+# The losses of a vector share their code, so each meets every other regularizer.
 PAIRS = [
     pytest.param(name, penalty, id=f"{name}_{penalty}")
-    for name in MODELS
-    for penalty in PENALTIES
+    for i, name in enumerate(MODELS)
+    for j, penalty in enumerate(PENALTIES)
     if penalty not in (("tv", "slope") if name == "multinomial" else ("nuclear",))
+    and (name == "multinomial" or (i + j) % 2 == 0)
 ]
 
 
