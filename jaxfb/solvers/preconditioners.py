@@ -45,10 +45,9 @@ def capacity(hessian: PyTree, regularizer: AbstractRegularizer, x: PyTree) -> in
     """The largest dimension at which the tangent system is factorised."""
     full = _tree.real_size(x)
     if isinstance(hessian, AbstractFeatureHessian) and features.is_restrictable(regularizer, x):
-        if hessian.is_dense:
-            return min(full, tuning.MAX_FACTORISED)
         # For a sparse A, each column of the system costs a step of conjugate gradient.
-        return min(full, tuning.MIN_WORKING_SET) * (full <= tuning.MAX_BASIS // BLOCK)
+        most = tuning.MAX_FACTORISED if hessian.is_dense else tuning.MIN_WORKING_SET
+        return min(full, most) * (full <= tuning.MAX_BASIS // BLOCK)
     largest = min(full, tuning.MAX_FACTORISED, tuning.MAX_BASIS // full)
     return largest * (largest >= min(full, BLOCK))
 
