@@ -89,7 +89,7 @@ class Regions(AbstractKnownDiagonal):
     def directions_at(self, x: Array) -> Edges:
         """The `signs` as a function of an x at `point`, with the derivative that `hessian` has."""
         (sizes, signs), jumps, least = self.jumps, grid.differences(x), self.least_jump
-        is_small = tuple((size > 0) & (size < least) for size in sizes)
+        is_small = tuple(~k & (size < least) for k, size in zip(self._kinked, sizes, strict=True))
         change = _tree.sub(jumps, jax.lax.stop_gradient(jumps))
         of_large = self.groups.decompose(
             jax.tree.map(lambda s, d: jnp.where(s, 0, d), is_small, jumps)
@@ -191,8 +191,9 @@ class Regions(AbstractKnownDiagonal):
 
     @property
     def _curvatures(self) -> Edges:
-        least, sizes = self.least_jump, self.jumps[0]
-        return tuple(jnp.where(s > 0, self.lam / jnp.maximum(s, least), 0) for s in sizes)
+        # Two regions may have come to the same level, where a jump of 0 is the smallest of jumps.
+        least, pairs = self.least_jump, zip(self._kinked, self.jumps[0], strict=True)
+        return tuple(jnp.where(k, 0, self.lam / jnp.maximum(s, least)) for k, s in pairs)
 
     @property
     def _of_jumps(self) -> Array:
