@@ -1,5 +1,7 @@
 """K⁺b for the tangent system, which is what derivatives and leverages need if K is singular."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -23,9 +25,15 @@ def solve(
     """As `tangent_system.solve`, to rounding error; or NaN if an iteration cannot get there."""
 
     def solve_here(
-        system: TangentSystem, regularizer: AbstractRegularizer, norms: Norms, pull: PyTree
+        system: TangentSystem,
+        regularizer: AbstractRegularizer,
+        norms: Norms,
+        pull: PyTree,
+        size: int,
     ) -> Step:
-        size, yes = preconditioners.capacity(system.hessian, regularizer, pull), jnp.array(True)
+        if size == 0:
+            return by_iteration(system, norms, dual, pull)
+        yes = jnp.array(True)
         inverse, fits = preconditioners.preconditioner(system, regularizer, norms, size, yes, True)
         if size < _tree.real_size(pull):
             return by_iteration(system, norms, dual, pull, inverse, fits)
@@ -49,7 +57,7 @@ def by_iteration(
     range of K they diverge. Then a second solve finds the part of b that is, and a third uses that.
     """
     diagonal, project = preconditioners.diagonal_of(system, norms), system.manifold.project
-    inverse = inverse or preconditioners.jacobi(system, norms, True)
+    inverse = inverse or functools.partial(_tree.times, jax.tree.map(jnp.reciprocal, diagonal))
     steps = jnp.where(is_factorised, tuning.REFINEMENTS, 200 + 10 * system.manifold.dimension)
     b = project(_tree.add(system.hessian.adjoint(dual), pull))
 

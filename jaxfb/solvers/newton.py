@@ -61,9 +61,13 @@ def direction(
     found = []
 
     def solve(
-        system: TangentSystem, regularizer: AbstractRegularizer, norms: Norms, pull: PyTree
+        system: TangentSystem,
+        regularizer: AbstractRegularizer,
+        norms: Norms,
+        pull: PyTree,
+        size: int,
     ) -> Step:
-        size = int(may_factorise) * preconditioners.capacity(system.hessian, regularizer, pull)
+        size *= may_factorise
         inverse, fits = preconditioners.preconditioner(
             system, regularizer, norms, size, goal.max_steps > 0
         )

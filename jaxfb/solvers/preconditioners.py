@@ -110,9 +110,9 @@ def on_active_features(
     regularizer: AbstractRegularizer,
     norms: Norms,
     pull: PyTree,
-    solve: Callable[[TangentSystem, AbstractRegularizer, Norms, PyTree], Step],
+    solve: Callable[[TangentSystem, AbstractRegularizer, Norms, PyTree, int], Step],
 ) -> Step:
-    """`solve(system, regularizer, norms, pull)`, on the features in use if there are many more."""
+    """`solve` with these arguments and a `capacity`, on the features in use if there are many."""
     hessian, x = system.hessian, system.manifold.point
     is_restrictable = features.is_restrictable(regularizer, x)
     if not (
@@ -120,14 +120,15 @@ def on_active_features(
         and is_restrictable
         and len(x) > tuning.MAX_WHOLE
     ):
-        return solve(system, regularizer, norms, pull)
+        return solve(system, regularizer, norms, pull, capacity(hessian, regularizer, x))
 
     active = features.active(system.manifold)
     order, count = flagged_first(active), jnp.sum(active, dtype=jnp.int32)
 
     def restricted(size: int | None) -> Step:
         if size is None:
-            return solve(system._replace(gram=None), regularizer, norms, pull)
+            # So many features are past factorising, or far past the rank of A.
+            return solve(system._replace(gram=None), regularizer, norms, pull, 0)
         chosen = order[:size]
         start, gradient, columns, own_pull = (
             features.take(v, chosen) for v in (x, system.loss_gradient, norms.columns, pull)
@@ -141,7 +142,8 @@ def on_active_features(
             None,
             system.is_flat,
         )
-        found = solve(own, local, norms._replace(columns=columns), own_pull)
+        most = capacity(own.hessian, local, start)
+        found = solve(own, local, norms._replace(columns=columns), own_pull, most)
         return found._replace(direction=features.spread(chosen, found.direction, x))
 
     return _jax.smallest_fit(count, _buckets(hessian, is_polyhedral(regularizer, x), x), restricted)
