@@ -73,6 +73,7 @@ class Round(NamedTuple):
         has_arrived: Whether a whole Newton step led there; `None` if the method takes none.
         is_blocked: Whether the last Newton step ended on the edge of its manifold.
         is_finished: Whether the method would stop within `tol`, and not go on to an exact point.
+        stops_if_identified: Whether it would at an identified point.
         fault: The status that it gave up with, or `RUNNING`.
     """
 
@@ -85,6 +86,7 @@ class Round(NamedTuple):
     has_arrived: Flag | None = None
     is_blocked: Flag | bool = False
     is_finished: Flag | bool = True
+    stops_if_identified: Flag | bool = False
     fault: Count | np.int32 = RUNNING
 
 

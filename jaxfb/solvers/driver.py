@@ -195,7 +195,8 @@ def iterate(context: Context, state: State) -> State:
     now = verdict.assess(problem, scales, found, limits, last.lower_bound, is_stalled, refits)
     objective = now.at.value + factor * now.penalty
     record = state.record.after(now.error, objective, steps)
-    is_solved = (now.error <= tol) & (now.is_exact | found.is_finished | is_stalled | is_spent)
+    is_finished = found.is_finished | (found.stops_if_identified & now.is_identified)
+    is_solved = (now.error <= tol) & (now.is_exact | is_finished | is_stalled | is_spent)
     has_diverged = ~jnp.isfinite(now.at.value) | jnp.isnan(objective)
     if problem.loss.may_have_no_minimiser:
         is_low = is_final & (is_solved | is_stalled | (objective <= tol * scales.value))

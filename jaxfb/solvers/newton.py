@@ -80,7 +80,7 @@ def direction(
     step = preconditioners.on_active_features(
         system, problem.regularizer, problem.norms, pull, solve
     )
-    return step, found[0] if _is_curved(problem.regularizer, pull) else None
+    return step, found[0] if is_curved(problem.regularizer, pull) else None
 
 
 def refined(
@@ -240,7 +240,7 @@ def _has_exact_model(problem: Problem, x: PyTree) -> bool:
     return problem.loss.is_quadratic and is_quadratic
 
 
-def _is_curved(regularizer: AbstractRegularizer, x: PyTree) -> bool:
+def is_curved(regularizer: AbstractRegularizer, x: PyTree) -> bool:
     """Whether the manifold itself may be, so that a retraction leaves the tangent space."""
     return not (
         backward.is_polyhedral(regularizer, x) or declares(regularizer, AbstractBlockSeparable)

@@ -110,7 +110,7 @@ def solve(
     def is_noise(residual: PyTree, dual: PyTree, pull: PyTree) -> Flag:
         size = norms.of_dual(dual)
         excess = jax.tree.map(
-            lambda r, n, p: jnp.maximum(abs(r) - eps * (n * size + abs(p)), 0),
+            lambda r, n, p: jnp.maximum(abs(r) - 2 * eps * (n * size + abs(p)), 0),
             residual,
             columns,
             pull,

@@ -63,7 +63,13 @@ class Hybrid(AbstractSolver):
             (size == _tree.real_size(x) or not may_factorise) and first_phase.suits_newton(x)
         )
         general = TwoPhases(
-            first_phase, gram, has_newton, may_factorise, is_restless, size == _tree.real_size(x)
+            first_phase,
+            gram,
+            has_newton,
+            may_factorise,
+            is_restless,
+            size == _tree.real_size(x),
+            size,
         )
         return (
             may_factorise and direct.for_problem(loss, regularizer, hessian, general, x)

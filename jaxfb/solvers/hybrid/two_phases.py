@@ -86,8 +86,8 @@ class AbstractFirstPhase(eqx.Module):
 
 
 class Memory(NamedTuple):
-    """The last proposal and Newton step; the first-phase steps since; and how many rounds and runs
-    of Newton steps there have been.
+    """The last proposal and Newton step; the first-phase steps since; how many rounds and runs of
+    Newton steps there have been; and the gradient mapping before the last round.
     """
 
     proposal: Proposal
@@ -96,6 +96,7 @@ class Memory(NamedTuple):
     rounds: Count
     runs: Count
     is_sparing: Flag
+    mapping: Scalar
 
 
 class TwoPhases(AbstractMethod[Memory]):
@@ -113,6 +114,7 @@ class TwoPhases(AbstractMethod[Memory]):
     may_factorise: bool = eqx.field(static=True)
     is_restless: bool = eqx.field(static=True)
     always_fits: bool = eqx.field(static=True)
+    capacity: int = eqx.field(static=True)
 
     @property
     def first_share(self) -> float | None:
@@ -128,12 +130,12 @@ class TwoPhases(AbstractMethod[Memory]):
         prox_tol = tuning.PROX_ACCURACY * beta * _tree.max_abs(start.at.gradient)
         own = self.first_phase.init(problem, start)
         proposal = Proposal(None, none, beta, prox_tol, no, no, own)  # pyright: ignore[reportArgumentType]
-        return Memory(proposal, Outcome(no, no, no), none, none, none, no)
+        return Memory(proposal, Outcome(no, no, no), none, none, none, no, start.mapping)
 
     def step(
         self, problem: Problem, last: Assessment, memory: Memory, limits: Limits, steps: Count
     ) -> tuple[Round, Memory]:
-        before, outcome, waited, rounds, runs, is_sparing = memory
+        before, outcome, waited, rounds, runs, is_sparing, mapping = memory
         left, dimension = jnp.maximum(limits.max_steps - steps, 0), last.manifold.dimension
         cost = tuning.NEWTON_COST + jnp.minimum(dimension, tuning.MAX_WHOLE)
         is_early = (problem.factor > 1) & (
@@ -145,9 +147,10 @@ class TwoPhases(AbstractMethod[Memory]):
 
         is_due = (before.is_settled & last.is_stable) | is_near | (waited >= 4 * backoff * cost)
         is_due = (waited > 0) & is_due & ~is_early & self.has_newton
+        is_converging = (before.steps > 0) | (last.mapping < mapping / 8)
         is_due |= (waited == 0) & (
             (outcome.is_blocked & (backoff == 1) & backward.has_manifold(problem.regularizer))
-            | (outcome.has_arrived & last.is_stable & (before.steps > 0))
+            | (outcome.has_arrived & last.is_stable & is_converging)
         )
         position = last.position
         if self.has_newton and not features.is_restrictable(problem.regularizer, last.at.x):
@@ -183,12 +186,16 @@ class TwoPhases(AbstractMethod[Memory]):
             position.manifold, None, proposal.steps, proposal.beta, proposal.prox_tol, fault=fault
         )
         if not self.has_newton:
-            return found, Memory(proposal, outcome, waited, rounds + 1, runs, is_sparing)
+            return found, Memory(
+                proposal, outcome, waited, rounds + 1, runs, is_sparing, last.mapping
+            )
 
         dimension = _dimension(problem, position)
         is_cheap = (dimension <= tuning.CHEAP_DIMENSION) & (not self.is_restless)
         is_hard = is_sparing | (rounds >= 8) | ((problem.factor > 1) & ~is_early)
-        is_due |= is_cheap & (is_hard | (proposal.is_settled & ~proposal.is_partial & ~is_early))
+        # The minimiser of a rough model of F says little of the manifold.
+        is_sure = proposal.is_settled & ~proposal.is_partial & (not problem.loss.is_self_concordant)
+        is_due |= is_cheap & (is_hard | (is_sure & ~is_early & (dimension <= self.capacity)))
         budget = jnp.where(
             is_due, jnp.minimum(left - proposal.steps, jnp.where(is_cheap, 64, 3 * backoff)), 0
         )
@@ -205,6 +212,9 @@ class TwoPhases(AbstractMethod[Memory]):
         is_polished = (taken > 0) & is_near & (last.residual <= limits.tol**1.5) | (
             is_near & (runs > 1)
         )
+        # A prox that mixes entries, as an SVD does, may round too much for any point to be exact.
+        is_converged = outcome.has_arrived & ~outcome.is_rough & (taken > 0)
+        is_converged &= newton.is_curved(problem.regularizer, last.at.x)
         found = found._replace(
             manifold=position.manifold,
             dual=position.dual,
@@ -218,6 +228,7 @@ class TwoPhases(AbstractMethod[Memory]):
             has_arrived=outcome.has_arrived,
             is_blocked=outcome.is_blocked,
             is_finished=~limits.is_default | (~is_small & is_polished),
+            stops_if_identified=(dimension > self.capacity) | is_converged,
         )
         return found, Memory(
             proposal,
@@ -226,6 +237,7 @@ class TwoPhases(AbstractMethod[Memory]):
             rounds + 1,
             runs + (taken > 0).astype(runs.dtype),
             is_sparing | (taken > 16 + dimension // 16),
+            last.mapping,
         )
 
     def _newton(
