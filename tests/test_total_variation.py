@@ -1,5 +1,7 @@
 """What the conformance suite does not reach: long signals, images, and ill-conditioned D."""
 
+import dataclasses
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -248,3 +250,14 @@ def test_weighted_signals_are_optimal(size):
 def test_the_runs_of_a_signal_are_read_back_whatever_their_levels():
     x = np.repeat(normal(20), 15)
     assert call(call(fb.TotalVariation(1.0), "identify", x, 0.0), "dimension") == 20
+
+
+def test_two_regions_at_the_same_level_are_tied_as_across_a_tiny_jump():
+    x = jnp.array([[0.0, 1.0], [2.0, 1.0]])
+    move = jnp.zeros_like(x).at[1, 1].set(1.0)
+    apart = fb.TotalVariation(1.0, isotropic=True).identify(x + 1e-12 * move, jnp.zeros(()))
+    level = dataclasses.replace(apart, point=x)
+    assert apart.dimension == level.dimension == 4
+    stiffness = apart.hessian(move, 0 * x)
+    assert stiffness[1, 1] > 1e6
+    np.testing.assert_allclose(level.hessian(move, 0 * x), stiffness, rtol=1e-6, atol=1e-6)

@@ -68,8 +68,7 @@ class Hybrid(AbstractSolver):
             has_newton,
             may_factorise,
             is_restless,
-            size == _tree.real_size(x),
-            size,
+            size, size == _tree.real_size(x)
         )
         return (
             may_factorise and direct.for_problem(loss, regularizer, hessian, general, x)

@@ -105,7 +105,8 @@ class TwoPhases(AbstractMethod[Memory]):
     Attributes:
         gram: ∇²F multiplied out, if that is constant and cheap.
         is_restless: Whether the manifold may never stand still, so that `tol` has to do.
-        always_fits: Whether every tangent system can be factorised.
+        capacity: The largest dimension at which the tangent system is factorised.
+        always_fits: Whether every dimension is that small.
     """
 
     first_phase: AbstractFirstPhase
@@ -113,8 +114,8 @@ class TwoPhases(AbstractMethod[Memory]):
     has_newton: bool = eqx.field(static=True)
     may_factorise: bool = eqx.field(static=True)
     is_restless: bool = eqx.field(static=True)
-    always_fits: bool = eqx.field(static=True)
     capacity: int = eqx.field(static=True)
+    always_fits: bool = eqx.field(static=True)
 
     @property
     def first_share(self) -> float | None:
