@@ -34,6 +34,12 @@ def positive(diagonal: Array) -> Array:
     return jnp.where(diagonal > 0, diagonal, _tree.unit(diagonal))
 
 
+def least_for_zeros(sizes: Array) -> Array:
+    """`sizes` with the least positive one in place of each zero, so that none is overstated."""
+    least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
+    return jnp.where(sizes > 0, sizes, jnp.where(least < jnp.inf, least, 1))
+
+
 def inverse_root(matrix: Matrix, apply: LinearMap, is_gram: bool) -> Matrix:
     """R, for which RRᵀ is a generalised inverse of `matrix`. The rest is as for `least_norm`."""
     values, vectors, is_null = _diagonalised(matrix, apply, is_gram)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Integer, PyTree
 from jaxfb import _inputs, _jax, _tree
 from jaxfb._types import AnyArray, ArrayLike, Count, Flag, Scalar
 from jaxfb.linalg.eigenvalues import top_eigenvector
-from jaxfb.linalg.semidefinite import positive
+from jaxfb.linalg.semidefinite import least_for_zeros
 from jaxfb.losses import intercepts
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.losses.data import LinearData, Means, centred
@@ -218,7 +218,7 @@ class AbstractLinearLoss(AbstractLoss):
             squares = operator.squared_norm() * (1 if weights is None else jnp.max(weights))
         else:
             squares = jax.lax.fori_loop(0, _PROBES, add, jnp.zeros(self._domain, x.real.dtype))
-        norms = jnp.sqrt(positive(_tree.as_real(squares, x)))
+        norms = jnp.sqrt(least_for_zeros(_tree.as_real(squares, x)))
         return jnp.broadcast_to(norms, self._domain).reshape(x.shape)
 
     def largest_change(self, predictor: Array, change: Array) -> Scalar:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxfb import _inputs, _tree
 from jaxfb._functions import UserFunction, user_function
 from jaxfb._types import Count, Flag, Scalar, ScalarLike
-from jaxfb.linalg.semidefinite import positive
+from jaxfb.linalg.semidefinite import least_for_zeros
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.operators.hessians import AutodiffHessian
 
@@ -61,7 +61,7 @@ class AbstractBlackBox(AbstractLoss):
 
             rows = jax.lax.map(probe, jnp.arange(_PROBES, dtype=jnp.int32) + _PROBES * count)
             found = jnp.sqrt(norms) * jnp.sqrt(jnp.mean(rows, axis=0))
-            return positive(jnp.where(jnp.isfinite(found), found, norms))
+            return least_for_zeros(jnp.where(jnp.isfinite(found), found, norms))
 
         if guess is None:
             first = jnp.full(flat.shape, jax.lax.rsqrt(self.rough_beta(x, gradient)))

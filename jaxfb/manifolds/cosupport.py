@@ -77,6 +77,9 @@ class Cosupport(AbstractFlatManifold):
 
         start = (self.null_space, moved, self.null_space.chosen, jnp.array(True))
         null_space, x, _, _ = jax.lax.while_loop(lambda state: state[-1], close, start)
+        # Projecting again would only add rounding errors to a move that is too short to stray.
+        is_short = _tree.max_abs(v) <= _tree.eps(v) ** 0.5 * _tree.max_abs(moved)
+        x = jnp.where(is_short & jnp.all(null_space.chosen == self.null_space.chosen), moved, x)
         return dataclasses.replace(self, point=x.reshape(self.point.shape), null_space=null_space)
 
     def reach(self, v: Array) -> Scalar:

@@ -1,5 +1,6 @@
 """Matrices of a given rank, on which R is the sum of the nonzero singular values."""
 
+import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
@@ -90,7 +91,10 @@ class FixedRank(AbstractManifold):
         left, values, right = lapack.svd(self.point + v - product(self.left, overshoot, self.right))
         rank = self.rank - jnp.sum(growth <= -1, dtype=jnp.int32)
         kept = jnp.arange(values.size, dtype=jnp.int32) < rank
-        return self.from_svd(left, values * kept.astype(values.dtype), right, self.lam)
+        found = self.from_svd(left, values * kept.astype(values.dtype), right, self.lam)
+        # If nothing is cut off, building the point from its factors would only round it.
+        is_whole = (rank == self.rank) & jnp.all(kept | (values <= _tree.eps(v) * values[0]))
+        return dataclasses.replace(found, point=jnp.where(is_whole, self.point + v, found.point))
 
     def reach(self, v: Matrix) -> Scalar:
         growth = lapack.eigh(self._relative_growth(v))[0]

@@ -66,7 +66,8 @@ class SimplexFace(AbstractFlatManifold):
     def retract(self, v: PyTree) -> Self:
         moved = _tree.flatten(self.point) + _tree.flatten(v)
         moved = jnp.where(self.tight & (self.normal * moved <= 0), 0, moved)
-        tight = self.tight | (jnp.sum(jnp.abs(moved)) >= self.total)
+        # A step to the surface may end just short of it, by the rounding of this sum.
+        tight = self.tight | (jnp.sum(jnp.abs(moved)) >= (1 - 8 * _tree.eps(moved)) * self.total)
         point = _tree.unflatten(v, jnp.where(tight, with_total(moved, self.total), moved))
         return dataclasses.replace(self, point=point, tight=tight)
 

@@ -162,7 +162,9 @@ def search(
         rest = jax.tree.map(lambda e: jnp.where(jnp.abs(e) <= lost, 0, e), rest)
         change = _tree.add_scaled(problem.predictor(rest), t, step.change)
         end = problem.moved(start, manifold, change)
-        rise = _rise(problem, start, end, geometry, change)
+        rise, noise = _rise(problem, start, end, geometry, change)
+        # A step past the edge may just undo what the last one let in, so it must be seen to gain.
+        rise += jnp.where(t <= reach, -noise, noise)
         is_sure = _has_exact_model(problem, x) & (t <= reach) & jnp.isfinite(rise)
         return _Trial(end, t, correction, last.tried + 1, (rise <= 0) | is_sure)
 
@@ -208,8 +210,8 @@ def _longest(
 
 def _rise(
     problem: Problem, start: Position, end: Position, geometry: AbstractManifold, change: PyTree
-) -> Scalar:
-    """How far F + sR rose, less the rounding error of that."""
+) -> tuple[Scalar, Scalar]:
+    """How far F + sR rose, and the rounding error of that."""
     loss, regularizer, x, new = *problem[:2], start.manifold.point, end.manifold.point
     margin, slope = ROUNDING * _tree.eps(x), loss.weigh(_tree.add(start.dual, end.dual))
     # The trapezoid rule keeps the digits that a difference of two values of F loses.
@@ -231,7 +233,7 @@ def _rise(
     else:
         before = backward.penalty(regularizer, x)
         of_penalty, size = backward.penalty(regularizer, new) - before, jnp.abs(before)
-    return of_loss - noise + problem.factor * (of_penalty - margin * size)
+    return of_loss + problem.factor * of_penalty, noise + problem.factor * margin * size
 
 
 def _has_exact_model(problem: Problem, x: PyTree) -> bool:

@@ -87,6 +87,23 @@ def spread(manifold: AbstractManifold, errors: PyTree, like: PyTree) -> PyTree:
     return _tree.add(errors, jax.tree.map(jnp.abs, moved))
 
 
+def blamed(manifold: AbstractManifold, errors: PyTree, residual: PyTree) -> PyTree:
+    """The change of a gradient, within its `errors`, that explains a tangent `residual`.
+
+    Where entries move as one, a projection shares the error of a large column among them all. That
+    could hide a small column's KKT violation. This gives each its share of the squared errors.
+    """
+    unit = _tree.unit(errors)
+    weighted = jax.tree.map(lambda e, r: (e / unit) ** 2 * r, errors, residual)
+    return jax.tree.map(
+        lambda w, mean, r, e: jnp.clip(jnp.where(mean == 0, 0, w / mean * r), -e, e),
+        weighted,
+        manifold.project(weighted),
+        residual,
+        errors,
+    )
+
+
 def of_sum(total: Scalar) -> Scalar:
     """The error in a long sum."""
     return ROUNDING**2 * _tree.eps(total) * jnp.abs(total)

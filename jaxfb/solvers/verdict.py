@@ -98,18 +98,21 @@ def _step(
     regularizer, x, gamma, tol = problem.regularizer, at.x, found.beta, found.prox_tol
     margin = ROUNDING * _tree.eps(x)
     noise = _tree.scale(margin * force, problem.norms.columns)
+    gradient, is_separable = at.gradient, features.is_restrictable(regularizer, x)
     if is_long is not False:
         geometry = backward.geometry(regularizer, found.manifold)
-        along = jax.tree.map(
-            lambda g, e: jnp.maximum(abs(g), 16 * e), geometry.project(at.gradient), noise
-        )
+        along = geometry.project(gradient)
+        if not is_separable and backward.is_polyhedral(regularizer, x):
+            left = _tree.add_scaled(along, problem.factor, geometry.gradient())
+            gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
+        along = jax.tree.map(lambda g, e: jnp.maximum(abs(g), 16 * e), along, noise)
         longest = long_step(x, _tree.max_abs(along))
         gamma, tol = jnp.where(is_long & (longest > 0), longest, gamma), jnp.where(is_long, 0, tol)
 
-    forward = _tree.add_scaled(x, -gamma, at.gradient)
+    forward = _tree.add_scaled(x, -gamma, gradient)
     stepped = backward.backward(regularizer, forward, gamma * problem.factor, found.manifold, tol)
     mapping = _tree.scale(1 / gamma, _tree.sub(x, stepped.point))
-    if features.is_restrictable(regularizer, x):
+    if is_separable:
         # Within a block, an error spreads along x alone.
         sizes, block_max = jnp.abs(stepped.point), regularizer.block_max
         share = sizes * _tree.reciprocal(block_max(sizes))

@@ -68,7 +68,8 @@ class Hybrid(AbstractSolver):
             has_newton,
             may_factorise,
             is_restless,
-            size, size == _tree.real_size(x)
+            size,
+            size == _tree.real_size(x),
         )
         return (
             may_factorise and direct.for_problem(loss, regularizer, hessian, general, x)

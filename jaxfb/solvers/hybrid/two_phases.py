@@ -19,7 +19,7 @@ from jaxfb._types import Count, Flag, Scalar
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.manifolds.point import Point
 from jaxfb.operators.hessians import GramHessian
-from jaxfb.solvers import backward, features, newton, tuning
+from jaxfb.solvers import backward, features, newton, rounding, tuning
 from jaxfb.solvers.base import AbstractMethod, Assessment, Limits, Round
 from jaxfb.solvers.newton import Outcome
 from jaxfb.solvers.problem import Position, Problem
@@ -284,10 +284,14 @@ def _enlarged(
     x, least = last.at.x, 16 * _tree.eps(beta) * _tree.max_abs(last.at.x)
     # Along the manifold the gradient is rounding error, which could outweigh what is sought.
     geometry = backward.geometry(problem.regularizer, last.manifold, problem.norms)
-    gradient = _tree.sub(
-        last.at.gradient,
-        geometry.project(_tree.add_scaled(last.at.gradient, problem.factor, geometry.gradient())),
-    )
+    gradient = last.at.gradient
+    if backward.is_polyhedral(problem.regularizer, x):
+        left = geometry.objective_gradient(gradient, problem.factor)
+        noise = _tree.scale(
+            problem.norms.of_dual(problem.loss.weigh(last.at.dual)), problem.norms.columns
+        )
+        gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
+    gradient = _tree.sub(gradient, geometry.objective_gradient(gradient, problem.factor))
 
     def shorten(
         state: tuple[AbstractManifold, Scalar, Flag],
