@@ -53,6 +53,11 @@ class Reference:
         of_penalty = ROUNDING * eps * self.lam * np.abs(z).sum()
         return noise * (np.linalg.norm(self._slope(self.A @ z)) + noise / 2) + of_penalty
 
+    def gain_outside(self, z):
+        """How much the objective can have gained where cvxpy has left the feasible set."""
+        change = self.violation(z) * np.linalg.norm(np.abs(self.A).sum(axis=1))
+        return change and change * (np.linalg.norm(self._slope(self.A @ z)) + change / 2)
+
     def minimiser(self, size, tilt=None):
         """cvxpy's z, or `None`. The objective is about `size`; `tilt` adds a linear term to it."""
         z = cp.vec(self.z, order="C")

@@ -31,9 +31,8 @@ def judge_point(rng, family, precision, problem, x):
     excused = reference.misfit(z) if is_exact_fit else 0
     rivals = [*reference.fits(), *([] if best is None else [best])]
     for rival in rivals:
-        # cvxpy may leave the feasible set by a little, which gains as much as an error in z.
-        error = eps + reference.violation(rival) / max(np.abs(rival).max(), eps)
-        slack = reference.rounding(z, eps) + reference.rounding(rival, error) + excused
+        slack = reference.rounding(z, eps) + reference.rounding(rival, eps) + excused
+        slack += reference.gain_outside(rival)
         if objective > (1 + OBJECTIVE_TOL[precision]) * reference.objective(rival) + slack:
             return "objective", {"objective"}
     if best is None:

@@ -108,7 +108,10 @@ def _linearised(
     norms, hessian = rounding.norms_of(loss, x), loss.hessian_at(loss.predictor(x))
     geometry = backward.geometry(regularizer, manifold, norms)
     if isinstance(geometry, ProxGraph):
-        gamma = jnp.where(geometry.gamma > 0, geometry.gamma, gamma)
+        # The prox's rounding is relative to the change of γAᴴθ, so that must not dwarf x.
+        longest = norms.of_move(x) / norms.of_dual(dual) / _tree.eps(x) ** 0.25
+        longest = jnp.fmin(longest, _tree.eps(x) ** -1) / _tree.max_abs(norms.columns) ** 2
+        gamma = jnp.maximum(jnp.minimum(geometry.gamma, longest), gamma)
         geometry = dataclasses.replace(geometry, gamma=gamma)
     system = TangentSystem(
         hessian,

@@ -136,8 +136,12 @@ def search(
     # Just past the edge, so that rounding cannot leave the blocking entry short of it.
     reach = geometry.reach(step.direction) * (1 + ROUNDING * eps)
     move, tries = system.move(step.direction), 1 if inverse is None else 3
-    is_separable = features.is_restrictable(problem.regularizer, x)
-    lost = _tree.scale(ROUNDING * eps, jnp.abs(x) if is_separable else _tree.max_abs(x))
+    if features.is_restrictable(problem.regularizer, x):
+        lost = jnp.abs(x)
+    else:
+        # Any entry may round as the largest does, but the search must see what that does to Ax.
+        peak, size = _tree.max_abs(x), problem.norms.of_move(x)
+        lost = jax.tree.map(lambda n: jnp.minimum(peak, size / n), problem.norms.columns)
 
     def attempt(last: _Trial) -> _Trial:
         lengths, is_new = last.tried // tries, last.tried % tries == 0
@@ -159,7 +163,7 @@ def search(
 
         # The dual point takes the whole step, even what x loses of it to rounding.
         rest = _tree.add_scaled(_tree.sub(manifold.point, x), -t, move)
-        rest = jax.tree.map(lambda e: jnp.where(jnp.abs(e) <= lost, 0, e), rest)
+        rest = jax.tree.map(lambda e, v: jnp.where(abs(e) <= ROUNDING * eps * v, 0, e), rest, lost)
         change = _tree.add_scaled(problem.predictor(rest), t, step.change)
         end = problem.moved(start, manifold, change)
         rise, noise = _rise(problem, start, end, geometry, change)

@@ -116,15 +116,17 @@ class ProxGraph(AbstractManifold):
         before = _jacobian(self.regularizer, z, gamma, probe)
         longest = jnp.minimum(_tree.unit(x) / _tree.unit(move), 1)
 
-        def halve(_: Count, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            t = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+        def halve(_: Count, last: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
+            t = jnp.sqrt(last[0]) * jnp.sqrt(last[1])
             after = _jacobian(self.regularizer, _tree.add_scaled(z, t, move), gamma, probe)
-            is_same = _tree.max_abs(_tree.sub(after, before)) <= _SHARE
-            return jnp.where(is_same, t, ends[0]), jnp.where(is_same, ends[1], t)
+            has_changed = jax.tree.map(lambda a, b: ~(abs(a - b) <= _SHARE), after, before)
+            speed = _tree.max_abs(jax.tree.map(lambda c, v: jnp.where(c, v, 0), has_changed, move))
+            return _tree.where(speed == 0, (t, *last[1:]), (last[0], t, speed))
 
-        ends = eps**2 * longest, longest
-        t = jax.lax.fori_loop(0, jnp.finfo(longest.dtype).nmant + 6, halve, ends)[1]
-        return jnp.where(t < longest, t, jnp.inf)
+        first = eps**2 * longest, longest, _tree.unit(move)
+        _, t, speed = jax.lax.fori_loop(0, jnp.finfo(longest.dtype).nmant + 6, halve, first)
+        # J was taken a little inside, so that t stops just short of the kink.
+        return jnp.where(t < longest, t + 4 * ROUNDING * eps * gamma * force / speed, jnp.inf)
 
     def margin(self, subgradient: PyTree) -> Scalar:
         return _tree.as_real(0, subgradient)
@@ -148,8 +150,13 @@ def _prox(regularizer: AbstractRegularizer, z: PyTree, gamma: Array) -> PyTree:
 
 
 def _jacobian(regularizer: AbstractRegularizer, z: PyTree, gamma: Scalar, v: PyTree) -> PyTree:
-    # A user's prox may divide by the size of z, so a `v` in other units could overflow.
-    unit = _tree.unit(v)
+    # A user's prox may divide by the size of z, so a `v` in other units could overflow. Only a
+    # power of two leaves Jv exactly v where J is the identity.
+    unit = _power_of_two(_tree.unit(v))
     change = jax.jvp(lambda z: _prox(regularizer, z, gamma), (z,), (_tree.scale(1 / unit, v),))[1]
     # Such as the derivative of a norm at 0, where the prox is constant.
     return jax.tree.map(lambda v: jnp.where(jnp.isnan(v), 0, unit * v), change)
+
+
+def _power_of_two(size: Scalar) -> Scalar:
+    return jax.lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 0)

@@ -107,7 +107,7 @@ def solve(
     # Energies are squares of small residuals, which could underflow.
     unit = _tree.unit(_tree.times(jax.tree.map(jnp.reciprocal, columns), first))
 
-    def is_noise(residual: PyTree, dual: PyTree, pull: PyTree) -> Flag:
+    def is_noise(residual: PyTree, dual: PyTree, pull: PyTree, columns: PyTree) -> Flag:
         size = norms.of_dual(dual)
         excess = jax.tree.map(
             lambda r, n, p: jnp.maximum(abs(r) - 2 * eps * (n * size + abs(p)), 0),
@@ -132,7 +132,7 @@ def solve(
         length = unit * -_tree.dot(r, p) / jnp.maximum(curvature, eps * energy)
         length = jnp.where(jnp.isfinite(length), length, 0)
         if goal.is_guarded:
-            errors = _tree.add_scaled(_abs(last.pull), norms.of_dual(dual), columns)
+            errors = _tree.add_scaled(_abs(last.pull), norms.of_dual(dual), norms.columns)
             is_idle = unit * energy <= 2 * eps * _tree.dot(errors, _abs(move))
             room = eps**0.5 * _tree.max_abs(manifold.point) / _tree.max_abs(move)
             is_idle &= length > room
@@ -146,7 +146,9 @@ def solve(
             residual_at(dual, pull),
             jnp.where(steps == 0, energy, last.first_energy),
         )
-        has_converged = is_noise(residual, dual, pull) | (energy <= goal.rtol**2 * first_energy)
+        has_converged = is_noise(residual, dual, pull, columns) | (
+            energy <= goal.rtol**2 * first_energy
+        )
         step = Step(direction, change, dual, has_converged, steps + 1)
         return _State(step, pull, residual, p, energy, first_energy, is_flat)
 
@@ -154,7 +156,9 @@ def solve(
         return ~now.step.has_converged & ~now.is_flat & (now.step.steps < goal.max_steps)
 
     zero, unknown = _tree.zeros_like(first), jnp.full_like(unit, jnp.inf)
-    none = Step(zero, _tree.zeros_like(dual), dual, is_noise(first, dual, pull), jnp.int32(0))
+    # What a projection spreads may hide a real residual, which one step removes.
+    is_solved = is_noise(first, dual, pull, norms.columns)
+    none = Step(zero, _tree.zeros_like(dual), dual, is_solved, jnp.int32(0))
     start = _State(none, pull, first, zero, unknown, unknown, jnp.array(False))
     return _jax.while_loop(goes_on, iterate, start, chunk=chunk).step
 

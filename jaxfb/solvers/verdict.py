@@ -118,7 +118,7 @@ def _step(
         share = sizes * _tree.reciprocal(block_max(sizes))
         noise = jnp.maximum(noise, share * block_max(share * noise)) + margin * abs(x) / gamma
     else:
-        if is_long is not False:
+        if is_long is not False and not backward.is_polyhedral(regularizer, x):
             noise = rounding.spread(backward.geometry(regularizer, stepped), noise, mapping)
         noise = jax.tree.map(lambda v: v + 2 * margin * _tree.max_abs(x) / gamma, noise)
     excess = jax.tree.map(lambda g, e: jnp.maximum(jnp.abs(g) - e, 0), mapping, noise)

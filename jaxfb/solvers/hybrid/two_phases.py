@@ -213,6 +213,7 @@ class TwoPhases(AbstractMethod[Memory]):
         is_polished = (taken > 0) & is_near & (last.residual <= limits.tol**1.5) | (
             is_near & (runs > 1)
         )
+        is_flawless = last.error <= _tree.eps(last.error)
         # A prox that mixes entries, as an SVD does, may round too much for any point to be exact.
         is_converged = outcome.has_arrived & ~outcome.is_rough & (taken > 0)
         is_converged &= newton.is_curved(problem.regularizer, last.at.x)
@@ -228,7 +229,7 @@ class TwoPhases(AbstractMethod[Memory]):
             ),
             has_arrived=outcome.has_arrived,
             is_blocked=outcome.is_blocked,
-            is_finished=~limits.is_default | (~is_small & is_polished),
+            is_finished=~limits.is_default | (is_polished & (~is_small | is_flawless)),
             stops_if_identified=(dimension > self.capacity) | is_converged,
         )
         return found, Memory(
@@ -309,6 +310,7 @@ def _enlarged(
 
     start = last.manifold, least / last.mapping, jnp.array(True)
     larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
-    return _jax.when(
-        is_hidden(gamma), lambda p: problem.moved(p, larger), last.position
-    ), is_hidden(gamma)
+    # Beside a large column even that step may go further than Newton's method can come back from.
+    is_safe = problem.loss.is_quadratic or problem.is_short(_tree.sub(larger.point, x), x)
+    is_taken = is_hidden(gamma) & is_safe & _tree.all_finite(larger.point)
+    return _jax.when(is_taken, lambda p: problem.moved(p, larger), last.position), is_taken
