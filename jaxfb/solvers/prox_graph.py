@@ -120,13 +120,17 @@ class ProxGraph(AbstractManifold):
             t = jnp.sqrt(last[0]) * jnp.sqrt(last[1])
             after = _jacobian(self.regularizer, _tree.add_scaled(z, t, move), gamma, probe)
             has_changed = jax.tree.map(lambda a, b: ~(abs(a - b) <= _SHARE), after, before)
-            speed = _tree.max_abs(jax.tree.map(lambda c, v: jnp.where(c, v, 0), has_changed, move))
-            return _tree.where(speed == 0, (t, *last[1:]), (last[0], t, speed))
+            speed, pull = (
+                _tree.max_abs(jax.tree.map(lambda c, v: jnp.where(c, v, 0), has_changed, part))
+                for part in (move, self.subgradient)
+            )
+            # J is taken a little inside, so it changes just short of the kink.
+            lag = 4 * ROUNDING * eps * gamma * pull / speed
+            return _tree.where(speed == 0, (t, *last[1:]), (last[0], t, lag))
 
-        first = eps**2 * longest, longest, _tree.unit(move)
-        _, t, speed = jax.lax.fori_loop(0, jnp.finfo(longest.dtype).nmant + 6, halve, first)
-        # J was taken a little inside, so that t stops just short of the kink.
-        return jnp.where(t < longest, t + 4 * ROUNDING * eps * gamma * force / speed, jnp.inf)
+        first = eps**2 * longest, longest, 0 * longest
+        _, t, lag = jax.lax.fori_loop(0, jnp.finfo(longest.dtype).nmant + 6, halve, first)
+        return jnp.where(t < longest, t + lag, jnp.inf)
 
     def margin(self, subgradient: PyTree) -> Scalar:
         return _tree.as_real(0, subgradient)

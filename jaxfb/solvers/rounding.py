@@ -82,9 +82,9 @@ def is_close(
 
 
 def spread(manifold: AbstractManifold, errors: PyTree, like: PyTree) -> PyTree:
-    """`errors` in a gradient, plus those that they cause in a projection with signs `like` so."""
+    """`errors` in a gradient, or those that they cause in a projection with signs `like` so."""
     moved = manifold.project(_tree.times(errors, jax.tree.map(jnp.sign, like)))
-    return _tree.add(errors, jax.tree.map(jnp.abs, moved))
+    return jax.tree.map(lambda e, v: jnp.maximum(e, abs(v)), errors, moved)
 
 
 def blamed(manifold: AbstractManifold, errors: PyTree, residual: PyTree) -> PyTree:

@@ -292,7 +292,8 @@ def _enlarged(
             problem.norms.of_dual(problem.loss.weigh(last.at.dual)), problem.norms.columns
         )
         gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
-    gradient = _tree.sub(gradient, geometry.objective_gradient(gradient, problem.factor))
+    left = geometry.project(_tree.add_scaled(gradient, problem.factor, geometry.gradient()))
+    gradient = _tree.sub(gradient, left)
 
     def shorten(
         state: tuple[AbstractManifold, Scalar, Flag],
