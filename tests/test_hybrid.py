@@ -201,12 +201,13 @@ def tall_with_known_misfit(condition, seed):
     return A, y, np.sum((y @ left[:, 16:]) ** 2) / 2
 
 
-@pytest.mark.parametrize("condition", [1e8, 1e10, 1e15])
+@pytest.mark.parametrize(("kind", "condition"), [("nuclear", 1e8), ("zero", 1e10), ("zero", 1e15)])
 @pytest.mark.slow
-def test_ordinary_least_squares_with_a_square_that_is_singular(condition):
+def test_ordinary_least_squares_with_a_square_that_is_singular(kind, condition):
+    regularizer = fb.Nuclear(0.0) if kind == "nuclear" else fb.Zero()
     for seed in range(4):
         A, y, least = tall_with_known_misfit(condition, seed)
-        solution = fb.solve(fb.LeastSquares(A, y, shape=(4, 4)), fb.Zero(), throw=False)
+        solution = fb.solve(fb.LeastSquares(A, y, shape=(4, 4)), regularizer, throw=False)
         # At 1e15, A is singular to within rounding, so an x of any size may count as exact.
         assert solution.success or condition == 1e15
         # The rounding of A itself moves the least value by this much.

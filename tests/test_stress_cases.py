@@ -31,16 +31,23 @@ def test_no_answer_is_wrong_and_ordinary_problems_are_solved(name, precision):
     assert not [o for o in outcomes if o.is_ordinary and o.verdict != "right"]
 
 
+RAW_COLUMNS = {
+    "weak columns in a strong group": ("logistic, group, 16x32, dense, alone", 0, [4]),
+    "a Jacobian that could overflow": ("squares, prox group, 40x16, dense, vmap", 0, [12]),
+    "a zero or a large column in a run": ("squares, tv, 16x32, dense, alone", 101, [5, 29]),
+    "weak columns that saturate": ("squares, linf, 16x32, dense, alone", 101, [6, 36, 51]),
+    "a large column on a face": ("logistic, l1 ball, 40x16, dense, vmap", 101, [5, 70]),
+    "a bare prox's gradient": ("squares, prox half-open box, 40x16, dense, alone", 101, [14, 30]),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "index"),
-    [("logistic, group, 16x32, dense, alone", 4), ("squares, prox group, 40x16, dense, vmap", 12)],
-    ids=["weak columns in a strong group", "a Jacobian that could overflow"],
-)
-def test_extreme_units_in_float32(name, index):
+@pytest.mark.parametrize("kind", RAW_COLUMNS)
+def test_extreme_units_in_float32(kind):
+    name, seed, indices = RAW_COLUMNS[kind]
     with jax.numpy_dtype_promotion("standard"):
-        (outcome,) = runs.outcomes(NAMED[name], "float32", [index])
-    assert outcome.verdict == "right"
+        outcomes = list(runs.outcomes(NAMED[name], "float32", indices, seed))
+    assert [outcome.verdict for outcome in outcomes] == ["right"] * len(indices)
 
 
 @pytest.mark.parametrize("precision", runs.PRECISIONS)

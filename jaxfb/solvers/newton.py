@@ -73,7 +73,7 @@ def direction(
         )
         found.append(inverse)
         steps = jnp.where(fits, jnp.minimum(goal.max_steps, tuning.REFINEMENTS), goal.max_steps)
-        is_exact = fits & _has_exact_model(problem, pull)
+        is_exact = fits & problem.loss.is_quadratic
         own = goal._replace(rtol=jnp.where(is_exact, _tree.eps(pull), goal.rtol), max_steps=steps)
         return tangent_system.solve(system, inverse, norms, dual, pull, own, 2 if size else 8)
 
@@ -220,7 +220,8 @@ def _rise(
     margin, slope = ROUNDING * _tree.eps(x), loss.weigh(_tree.add(start.dual, end.dual))
     # The trapezoid rule keeps the digits that a difference of two values of F loses.
     of_loss = _tree.dot(slope, change) / 2
-    noise = margin * _tree.dot(*(jax.tree.map(jnp.abs, v) for v in (slope, change)))
+    noise = margin * problem.norms.of_dual(slope) * problem.norms.of_move(_tree.sub(new, x))
+    noise += margin * _tree.dot(*(jax.tree.map(jnp.abs, v) for v in (slope, change)))
     if not loss.is_quadratic:
         before, after = (loss.value_at(p.predictor) for p in (start, end))
         error = rounding.of_predictor(loss, problem.norms, x, start.predictor)

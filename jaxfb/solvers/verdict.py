@@ -98,11 +98,11 @@ def _step(
     regularizer, x, gamma, tol = problem.regularizer, at.x, found.beta, found.prox_tol
     margin = ROUNDING * _tree.eps(x)
     noise = _tree.scale(margin * force, problem.norms.columns)
-    gradient, is_separable = at.gradient, features.is_restrictable(regularizer, x)
+    gradient, is_flat = at.gradient, backward.is_polyhedral(regularizer, x)
     if is_long is not False:
         geometry = backward.geometry(regularizer, found.manifold)
         along = geometry.project(gradient)
-        if not is_separable and backward.is_polyhedral(regularizer, x):
+        if is_flat and not features.is_restrictable(regularizer, x):
             left = _tree.add_scaled(along, problem.factor, geometry.gradient())
             gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
         along = jax.tree.map(lambda g, e: jnp.maximum(abs(g), 16 * e), along, noise)
@@ -112,13 +112,13 @@ def _step(
     forward = _tree.add_scaled(x, -gamma, gradient)
     stepped = backward.backward(regularizer, forward, gamma * problem.factor, found.manifold, tol)
     mapping = _tree.scale(1 / gamma, _tree.sub(x, stepped.point))
-    if is_separable:
+    if features.is_restrictable(regularizer, x):
         # Within a block, an error spreads along x alone.
         sizes, block_max = jnp.abs(stepped.point), regularizer.block_max
         share = sizes * _tree.reciprocal(block_max(sizes))
         noise = jnp.maximum(noise, share * block_max(share * noise)) + margin * abs(x) / gamma
     else:
-        if is_long is not False and not backward.is_polyhedral(regularizer, x):
+        if is_long is not False and not is_flat:
             noise = rounding.spread(backward.geometry(regularizer, stepped), noise, mapping)
         noise = jax.tree.map(lambda v: v + 2 * margin * _tree.max_abs(x) / gamma, noise)
     excess = jax.tree.map(lambda g, e: jnp.maximum(jnp.abs(g) - e, 0), mapping, noise)
