@@ -137,6 +137,9 @@ def solve(
             room = eps**0.5 * _tree.max_abs(manifold.point) / _tree.max_abs(move)
             is_idle &= length > room
             length, is_flat = jnp.where(is_idle, jnp.minimum(unit, room), length), is_flat | is_idle
+            # After a very long step, rounding can turn the whole of d uphill.
+            is_uphill = _tree.dot(first, _tree.add_scaled(direction, length, p)) > 0
+            length, is_flat = jnp.where(is_uphill, 0, length), is_flat | is_uphill
         direction, change, dual = _tree.add_scaled(
             (direction, change, dual), length, (p, w, pushed)
         )

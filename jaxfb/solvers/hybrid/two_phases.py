@@ -312,9 +312,9 @@ def _enlarged(
     start = last.manifold, least / last.mapping, jnp.array(True)
     larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
     if not problem.loss.is_quadratic and backward.is_polyhedral(problem.regularizer, x):
-        # Beside a large column, that step may go further than Newton's method can come back from.
-        back, norms = _tree.sub(x, larger.point), problem.norms
-        share = 1 - _tree.eps(x) ** 0.5 * norms.of_move(x) / norms.of_move(back)
-        larger = _tree.where(share > 0, larger.retract(_tree.scale(share, back)), larger)
+        # Newton's method may not come back from so long a step, and many manifolds need less.
+        share = 1 - jnp.clip(beta / gamma, _tree.eps(x) ** 0.5, 1)
+        nearer = larger.retract(_tree.scale(share, _tree.sub(x, larger.point)))
+        larger = _tree.where(nearer.same_as(larger), nearer, larger)
     is_taken = is_hidden(gamma) & _tree.all_finite(larger.point)
     return _jax.when(is_taken, lambda p: problem.moved(p, larger), last.position), is_taken
