@@ -19,8 +19,9 @@ from jaxfb._types import Count, Flag, Scalar
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.manifolds.point import Point
 from jaxfb.operators.hessians import GramHessian
-from jaxfb.solvers import backward, features, newton, rounding, tuning
+from jaxfb.solvers import backward, features, newton, tuning
 from jaxfb.solvers.base import AbstractMethod, Assessment, Limits, Round
+from jaxfb.solvers.hybrid.enlargement import enlarged
 from jaxfb.solvers.newton import Outcome
 from jaxfb.solvers.problem import Position, Problem
 from jaxfb.solvers.tangent_system import Goal
@@ -146,6 +147,7 @@ class TwoPhases(AbstractMethod[Memory]):
         # Each run of Newton steps that did not end the solve makes the next wait longer.
         backoff = jnp.where(dimension > tuning.CHEAP_DIMENSION, 1 << jnp.minimum(runs, 4), 1)
 
+        # 1. The first phase, unless Newton steps are due at once, or are still making progress.
         is_due = (before.is_settled & last.is_stable) | is_near | (waited >= 4 * backoff * cost)
         is_due = (waited > 0) & is_due & ~is_early & self.has_newton
         is_converging = (before.steps > 0) | (last.mapping < mapping / 8)
@@ -156,7 +158,7 @@ class TwoPhases(AbstractMethod[Memory]):
         position = last.position
         if self.has_newton and not features.is_restrictable(problem.regularizer, last.at.x):
             is_stuck = (waited == 0) & outcome.has_arrived & ~last.is_stable & (left > 0)
-            position, is_enlarged = _enlarged(problem, last, before.beta, is_stuck)
+            position, is_enlarged = enlarged(problem, last, before.beta, is_stuck)
             is_due |= is_enlarged
         patience = tuning.PATIENCE * backoff + cost // 12
         stop = Stop(
@@ -191,6 +193,7 @@ class TwoPhases(AbstractMethod[Memory]):
                 proposal, outcome, waited, rounds + 1, runs, is_sparing, last.mapping
             )
 
+        # 2. Newton steps. Cheap ones need not wait for the verdict on the proposal.
         dimension = _dimension(problem, position)
         is_cheap = (dimension <= tuning.CHEAP_DIMENSION) & (not self.is_restless)
         is_hard = is_sparing | (rounds >= 8) | ((problem.factor > 1) & ~is_early)
@@ -205,6 +208,7 @@ class TwoPhases(AbstractMethod[Memory]):
             problem, position, budget, Goal(forcing, tuning.CG_STEPS * backoff)
         )
 
+        # 3. Whether a point that is within `tol`, but not exact, will do.
         is_small = (
             (dimension <= tuning.MAX_FACTORISED)
             & self.may_factorise
@@ -273,48 +277,3 @@ def _dimension(problem: Problem, position: Position) -> Count:
     if isinstance(position.manifold, Point):
         return jnp.sum(_tree.to_real(position.manifold.point) != 0, dtype=jnp.int32)
     return position.manifold.dimension
-
-
-def _enlarged(
-    problem: Problem, last: Assessment, beta: Scalar, is_stationary: Flag
-) -> tuple[Position, Flag]:
-    """A step that shows, if rounding would hide an inertial one; and whether it would.
-
-    Flat runs, ties and ranks would otherwise look optimal under any weak gradient.
-    """
-    x, least = last.at.x, 16 * _tree.eps(beta) * _tree.max_abs(last.at.x)
-    # Along the manifold the gradient is rounding error, which could outweigh what is sought.
-    geometry = backward.geometry(problem.regularizer, last.manifold, problem.norms)
-    gradient = last.at.gradient
-    if backward.is_polyhedral(problem.regularizer, x):
-        left = geometry.objective_gradient(gradient, problem.factor)
-        noise = _tree.scale(
-            problem.norms.of_dual(problem.loss.weigh(last.at.dual)), problem.norms.columns
-        )
-        gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
-    left = geometry.project(_tree.add_scaled(gradient, problem.factor, geometry.gradient()))
-    gradient = _tree.sub(gradient, left)
-
-    def shorten(
-        state: tuple[AbstractManifold, Scalar, Flag],
-    ) -> tuple[AbstractManifold, Scalar, Flag]:
-        # The verdict's long step may have understated the mapping.
-        gamma, forward = state[1], _tree.add_scaled(x, -state[1], gradient)
-        larger = backward.backward(
-            problem.regularizer, forward, gamma * problem.factor, last.manifold
-        )
-        excess = _tree.max_abs(_tree.sub(larger.point, x)) / least
-        return larger, jnp.where(excess > 4, gamma / excess, gamma), excess > 4
-
-    def is_hidden(gamma: Scalar) -> Flag:
-        return is_stationary & (16 * gamma > beta) & (gamma < jnp.inf)
-
-    start = last.manifold, least / last.mapping, jnp.array(True)
-    larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
-    if not problem.loss.is_quadratic and backward.is_polyhedral(problem.regularizer, x):
-        # Newton's method may not come back from so long a step, and many manifolds need less.
-        share = 1 - jnp.clip(beta / gamma, _tree.eps(x) ** 0.5, 1)
-        nearer = larger.retract(_tree.scale(share, _tree.sub(x, larger.point)))
-        larger = _tree.where(nearer.same_as(larger), nearer, larger)
-    is_taken = is_hidden(gamma) & _tree.all_finite(larger.point)
-    return _jax.when(is_taken, lambda p: problem.moved(p, larger), last.position), is_taken

@@ -1,0 +1,56 @@
+"""Leaving a manifold where an inertial step would be lost in the rounding of x.
+
+Flat runs, ties and ranks would otherwise look optimal under any weak gradient.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxfb import _jax, _tree
+from jaxfb._types import Flag, Scalar
+from jaxfb.manifolds.base import AbstractManifold
+from jaxfb.solvers import backward, rounding
+from jaxfb.solvers.base import Assessment
+from jaxfb.solvers.problem import Position, Problem
+
+
+def enlarged(
+    problem: Problem, last: Assessment, beta: Scalar, is_stationary: Flag
+) -> tuple[Position, Flag]:
+    """A step just long enough to show; and whether it is taken, since one of β would not show."""
+    x, least = last.at.x, 16 * _tree.eps(beta) * _tree.max_abs(last.at.x)
+    # Along the manifold the gradient is rounding error, which could outweigh what is sought.
+    geometry = backward.geometry(problem.regularizer, last.manifold, problem.norms)
+    gradient = last.at.gradient
+    if backward.is_polyhedral(problem.regularizer, x):
+        left = geometry.objective_gradient(gradient, problem.factor)
+        noise = _tree.scale(
+            problem.norms.of_dual(problem.loss.weigh(last.at.dual)), problem.norms.columns
+        )
+        gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
+    left = geometry.project(_tree.add_scaled(gradient, problem.factor, geometry.gradient()))
+    gradient = _tree.sub(gradient, left)
+
+    def shorten(
+        state: tuple[AbstractManifold, Scalar, Flag],
+    ) -> tuple[AbstractManifold, Scalar, Flag]:
+        # The verdict's long step may have understated the mapping.
+        gamma, forward = state[1], _tree.add_scaled(x, -state[1], gradient)
+        larger = backward.backward(
+            problem.regularizer, forward, gamma * problem.factor, last.manifold
+        )
+        excess = _tree.max_abs(_tree.sub(larger.point, x)) / least
+        return larger, jnp.where(excess > 4, gamma / excess, gamma), excess > 4
+
+    def is_hidden(gamma: Scalar) -> Flag:
+        return is_stationary & (16 * gamma > beta) & (gamma < jnp.inf)
+
+    start = last.manifold, least / last.mapping, jnp.array(True)
+    larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
+    if not problem.loss.is_quadratic and backward.is_polyhedral(problem.regularizer, x):
+        # Newton's method may not come back from so long a step, and many manifolds need less.
+        share = 1 - jnp.clip(beta / gamma, _tree.eps(x) ** 0.5, 1)
+        nearer = larger.retract(_tree.scale(share, _tree.sub(x, larger.point)))
+        larger = _tree.where(nearer.same_as(larger), nearer, larger)
+    is_taken = is_hidden(gamma) & _tree.all_finite(larger.point)
+    return _jax.when(is_taken, lambda p: problem.moved(p, larger), last.position), is_taken
