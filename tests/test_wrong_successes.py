@@ -161,3 +161,10 @@ def test_a_loss_with_a_kink_fails_promptly_and_names_smoothness(kind):
     assert not solution.success
     assert solution.num_steps <= 20_000
     assert "smooth" in solution.status.message
+
+
+@pytest.mark.parametrize("start", [50.0, 70.0])
+def test_a_start_whose_gradient_has_no_square_in_float32(start):
+    A, y = np.eye(2, dtype="float32"), np.float32([2e6, 2e7])
+    found = fb.solve(fb.Poisson(A, y), fb.L1(1e5), x0=np.float32([start, 1]), throw=False)
+    assert not found.success or np.allclose(np.exp(found.x), y - 1e5, rtol=1e-4)

@@ -220,12 +220,13 @@ def _rise(
     margin, slope = ROUNDING * _tree.eps(x), loss.weigh(_tree.add(start.dual, end.dual))
     # The trapezoid rule keeps the digits that a difference of two values of F loses.
     of_loss = _tree.dot(slope, change) / 2
-    noise = margin * problem.norms.of_dual(slope) * problem.norms.of_move(_tree.sub(new, x))
+    force = problem.norms.of_dual(loss.weigh(start.dual))
+    noise = 2 * margin * force * problem.norms.of_move(_tree.sub(new, x))
     noise += margin * _tree.dot(*(jax.tree.map(jnp.abs, v) for v in (slope, change)))
     if not loss.is_quadratic:
         before, after = (loss.value_at(p.predictor) for p in (start, end))
         error = rounding.of_predictor(loss, problem.norms, x, start.predictor)
-        error = rounding.of_sum(before) + error * problem.norms.of_dual(slope)
+        error = rounding.of_sum(before) + 2 * error * force
         checked = jnp.clip(of_loss, after - before - error, after - before + error)
         is_short = problem.is_short(_tree.sub(new, x), x) & jnp.isfinite(after)
         of_loss = jnp.where(is_short, of_loss, checked)

@@ -48,6 +48,8 @@ def assess(
     scale = norms.of_gradient(scales.gradient)
     floor = 0 if loss.is_self_concordant else jnp.minimum(blur, eps**0.5 * scale)
     force = norms.of_dual(loss.weigh(at.dual)) + floor
+    # An error bound that has overflowed forgives nothing.
+    force, blur = (jnp.where(size < jnp.inf, size, 0) for size in (force, blur))
     is_long = False if found.has_arrived is None else found.has_arrived & ~is_last
     step = _step(problem, found, at, force, is_long)
 
