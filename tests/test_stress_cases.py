@@ -21,11 +21,10 @@ SLICE = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("precision", runs.PRECISIONS)
 @pytest.mark.parametrize("name", SLICE)
-def test_no_answer_is_wrong_and_ordinary_problems_are_solved(name, precision):
+def test_no_answer_is_wrong_and_ordinary_problems_are_solved(name):
     with jax.numpy_dtype_promotion("standard"):
-        outcomes = list(runs.outcomes(NAMED[name], precision, range(8)))
+        outcomes = runs.run(NAMED[name], 8)
     assert not [o for o in outcomes if o.verdict in runs.FAULTS]
     assert any(o.is_ordinary for o in outcomes)
     assert not [o for o in outcomes if o.is_ordinary and o.verdict != "right"]

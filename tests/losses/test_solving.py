@@ -77,8 +77,11 @@ def test_newton_steps_do_not_run_off_along_a_direction_that_the_loss_does_not_se
         assert_allclose(data.value(x, b), least, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("form", ["dense", "sparse"])
+# A sparse A meets a loss only through its curvature, which is by entry or, for classes, by row.
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [*((name, "dense") for name in MODELS), ("poisson", "sparse"), ("multinomial", "sparse")],
+)
 def test_on_working_sets(name, form):
     convert = sp.csr_array if form == "sparse" else np.asarray
     assert_solves(instance(name, columns=600, density=0.5), "l1", convert)

@@ -158,6 +158,8 @@ class TwoPhases(AbstractMethod[Memory]):
         position = last.position
         if self.has_newton and not features.is_restrictable(problem.regularizer, last.at.x):
             is_stuck = (waited == 0) & outcome.has_arrived & ~last.is_stable & (left > 0)
+            # Enlarging and Newton steps can undo each other, so the first phase keeps a turn.
+            is_stuck &= rounds & 7 != 7
             position, is_enlarged = enlarged(problem, last, before.beta, is_stuck)
             is_due |= is_enlarged
         patience = tuning.PATIENCE * backoff + cost // 12
