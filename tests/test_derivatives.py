@@ -306,3 +306,31 @@ def test_lambda_max_follows_the_fit_of_the_free_directions():
     differentiate = jax.jit(jax.value_and_grad(ours))
     assert differentiate(0.0, 1.0)[1] == pytest.approx((after - before) / 2e-6, rel=1e-7)
     assert np.isnan(differentiate(0.0, -1.0)[0])
+
+
+@pytest.mark.slow
+def test_a_large_column_on_a_simplex_in_float32():
+    """The projection mixes all entries, so it must not see that column's part of the gradient."""
+    rng = np.random.default_rng(0)
+    A, dA = rng.normal(size=(2, 8, 30, 6)) * [1e5, 1, 1, 1, 1, 1]
+    y = A @ [1e-5, 0.1, 0.2, 0.3, 0.25, 0.15]
+    A, dA, y = map(np.float32, (A, dA, y + 0.05 * rng.normal(size=y.shape)))
+
+    def closed_form(A, y):
+        """With the last entry eliminated, and the columns scaled."""
+        B = A[:, :-1] - A[:, -1:]
+        norms = np.linalg.norm(B, axis=0)
+        return np.linalg.lstsq(B / norms, y - A[:, -1])[0][1] / norms[1]
+
+    def entry(t, A, dA, y):
+        return fb.solve(fb.LeastSquares(A + t * dA, y), fb.Simplex()).x[1]
+
+    expected = [
+        (closed_form(B + 1e-6 * dB, v) - closed_form(B - 1e-6 * dB, v)) / 2e-6
+        for B, dB, v in zip(*map(np.float64, (A, dA, y)), strict=True)
+    ]
+    with jax.enable_x64(False):
+        for mode in (jax.jacfwd, jax.jacrev):
+            slope = jax.jit(mode(entry))
+            found = [slope(0.0, *own) for own in zip(A, dA, y, strict=True)]
+            np.testing.assert_allclose(found, expected, atol=3e-5 * np.abs(expected).max())

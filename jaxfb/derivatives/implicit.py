@@ -14,7 +14,7 @@ from jaxfb import _jax, _tree
 from jaxfb._types import Flag, LinearMap, Scalar
 from jaxfb.derivatives import fixed_point
 from jaxfb.derivatives.failure import finite_part, spoil
-from jaxfb.derivatives.fixed_point import Linearisation, Pair, Vector
+from jaxfb.derivatives.fixed_point import Linearisation, Unknowns, Vector
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
@@ -70,6 +70,9 @@ def _tangents(
     def dual_of(loss: AbstractLoss, x: PyTree) -> PyTree:
         return finite_part(loss.weigh(loss.dual_at(loss.predictor(x))))
 
+    def gradient_of(loss: AbstractLoss, dual: PyTree) -> PyTree | None:
+        return finite_part(loss.unweighted_adjoint(dual)) if loss.has_samples else None
+
     # The carried dual point is free of the error that rounding x leaves, which can exceed λ.
     dual = dual_of(loss, x)
     if found.dual is not None:
@@ -78,21 +81,22 @@ def _tangents(
     at = _linearised(*_jax.stop_gradient((loss, regularizer, dual)), manifold, gamma)
 
     def forward_backward(
-        loss: AbstractLoss, regularizer: AbstractRegularizer, unknowns: Pair
-    ) -> Pair:
-        x, dual = unknowns
-        z = finite_part(_tree.add_scaled(x, -at.gamma, loss.unweighted_adjoint(dual)))
+        loss: AbstractLoss, regularizer: AbstractRegularizer, unknowns: Unknowns
+    ) -> Unknowns:
+        x, dual, gradient = unknowns
+        z = finite_part(_tree.add_scaled(x, -at.gamma, dual if gradient is None else gradient))
+        rest = dual_of(loss, x), gradient_of(loss, dual)
         if has_manifold(regularizer):
-            return regularizer.prox_on(manifold, z, at.gamma), dual_of(loss, x)
+            return regularizer.prox_on(manifold, z, at.gamma), *rest
         # This z has the structure of x, even if x is inexact.
         assert isinstance(at.system.manifold, ProxGraph)
         z = _tree.add(at.system.manifold.z, _tree.sub(z, _jax.stop_gradient(z)))
-        return regularizer.prox(z, at.gamma), dual_of(loss, x)
+        return regularizer.prox(z, at.gamma), *rest
 
-    unknowns = x, dual
+    unknowns = x, dual, gradient_of(loss, dual)
     _, push = _jax.jvp(forward_backward, (loss, regularizer, unknowns), (*moved, _nones(unknowns)))
     _, jacobian = jax.linearize(functools.partial(forward_backward, loss, regularizer), unknowns)
-    dx, _ = _solve(jacobian, at, push, sound, loss.is_gradient)
+    dx = _solve(jacobian, at, push, sound, loss.is_gradient)[0]
     _, d_objective = _jax.jvp(objective, (loss, regularizer, x), (*moved, dx))
     return spoil(dx, moved, sound), spoil(d_objective, moved, sound)
 
@@ -113,14 +117,8 @@ def _linearised(
         longest = jnp.fmin(longest, _tree.eps(x) ** -1) / _tree.max_abs(norms.columns) ** 2
         gamma = jnp.maximum(jnp.minimum(geometry.gamma, longest), gamma)
         geometry = dataclasses.replace(geometry, gamma=gamma)
-    system = TangentSystem(
-        hessian,
-        geometry,
-        loss.unweighted_adjoint(dual),
-        1.0,
-        shared_gram(loss, hessian, x),
-        backward.is_polyhedral(regularizer, x),
-    )
+    gram, is_flat = shared_gram(loss, hessian, x), backward.is_polyhedral(regularizer, x)
+    system = TangentSystem(hessian, geometry, loss.unweighted_adjoint(dual), 1.0, gram, is_flat)
     return Linearisation(system, regularizer, norms, gamma)
 
 
@@ -129,14 +127,18 @@ def objective(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -
 
 
 def _solve(
-    jacobian: Callable[[Pair], Pair], at: Linearisation, b: Pair, sound: Flag, is_symmetric: bool
-) -> Pair:
+    jacobian: Callable[[Unknowns], Unknowns],
+    at: Linearisation,
+    b: Unknowns,
+    sound: Flag,
+    is_symmetric: bool,
+) -> Unknowns:
     """(I − jacobian)⁺b, as a linear solve that JAX can transpose and differentiate again."""
 
     def apply(v: Vector) -> Vector:
         return v - _tree.to_real(jacobian(_tree.from_real(b, v)))
 
-    def solver(on_manifold: Callable[..., Pair]) -> Callable[[LinearMap, Vector], Vector]:
+    def solver(on_manifold: Callable[..., Unknowns]) -> Callable[[LinearMap, Vector], Vector]:
         def solve(apply: LinearMap, v: Vector) -> Vector:
             v = _tree.where(sound, v, 0.0)
             if not is_symmetric:
