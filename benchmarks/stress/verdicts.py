@@ -76,10 +76,12 @@ def _uncertainty(rng, family, precision, problem, best, size):
         reference = reference_for(family, moved)
         noise = problems.gaussian(rng, best.shape, np.iscomplexobj(best))
         force = reference.force_scale(best) + size / max(np.abs(best).max(), 1)
-        other = reference.minimiser(size, error * force * noise)
-        if other is None:
-            return np.inf
-        distances.append(np.linalg.norm(family.determined(other - best)))
+        # At a kink of R, the minimiser may give way to one side only.
+        for sign in (1, -1):
+            other = reference.minimiser(size, sign * error * force * noise)
+            if other is None:
+                return np.inf
+            distances.append(np.linalg.norm(family.determined(other - best)))
     return max(distances)
 
 
