@@ -17,11 +17,7 @@ from jaxfb._status import RUNNING, Status, first_of
 from jaxfb._types import AnyArray, Count, Flag, Scalar
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.point import Point
-from jaxfb.regularizers.base import (
-    AbstractRegularizer,
-    AbstractThresholding,
-    declares,
-)
+from jaxfb.regularizers.base import AbstractRegularizer, AbstractThresholding, declares
 from jaxfb.regularizers.prox import prox_parts
 from jaxfb.solvers import backward, duality, features, prox_graph, rounding, tuning, verdict
 from jaxfb.solvers.base import AbstractMethod, AbstractSolver, Assessment, Limits
@@ -139,10 +135,8 @@ def prepare(task: Task) -> Prepared:
         return task.prepared
     loss, regularizer, solver, x0 = _jax.stop_gradient(task[:4])
     x = loss.as_point("x0", x0)
-    return Prepared(
-        solver.method(loss, regularizer, x),
-        rounding.norms_of(loss, x) if loss.has_samples else None,
-    )
+    norms = rounding.norms_of(loss, x) if loss.has_samples else None
+    return Prepared(solver.method(loss, regularizer, x), norms)
 
 
 @_jax.traced_once
@@ -287,9 +281,8 @@ def _first_factor(
     if method.first_share is None:
         return one
     if declares(regularizer, AbstractThresholding):
-        ratio = regularizer.polar(
-            duality.penalised_part(regularizer, _tree.scale(-1, gradient)), start.manifold
-        )
+        descent = duality.penalised_part(regularizer, _tree.scale(-1, gradient))
+        ratio = regularizer.polar(descent, start.manifold)
     else:
         gamma = 1 / (_tree.eps(one) * _tree.max_abs(problem.norms.columns)) ** 2
         far = _tree.add_scaled(start.at.x, -gamma, gradient)

@@ -93,25 +93,23 @@ class DualProblem(NamedTuple):
         subspace that is at rounding level against `gradient_scale` counts as none. If it `refits`,
         a larger one is removed first.
         """
-        fixed, (x, predictor) = self._replace(loss=self.loss.only_at(at.predictor)), at[:2]
+        fixed = self._replace(loss=self.loss.only_at(at.predictor))
         dual = DualPoint(at.dual, at.gradient)
         if refits:
-            dual, gradient_scale = fixed.improved(
-                x, predictor, dual, stepped, gradient_scale, factor
-            )
-        return fixed.gap_at(x, predictor, dual, stepped, gradient_scale, factor)
+            dual, gradient_scale = fixed.improved(at, dual, stepped, gradient_scale, factor)
+        return fixed.gap_at(at, dual, stepped, gradient_scale, factor)
 
     def improved(
         self,
-        x: Array,
-        predictor: Array,
+        at: Evaluation,
         dual: DualPoint,
         stepped: AbstractManifold,
         gradient_scale: Scalar,
         factor: Scalar | float,
     ) -> tuple[DualPoint, Scalar]:
         """`dual`, moved to where it has to shrink less; and the `gradient_scale` that it met."""
-        loss, unpenalised = self.loss, self.regularizer.unpenalised_subspace(x)
+        loss, x, predictor = self.loss, at.x, at.predictor
+        unpenalised = self.regularizer.unpenalised_subspace(x)
         composite = composite_of(self.regularizer, x)
         if composite:
             _, unmatched = composite.multipliers(_tree.scale(-1 / factor, dual.gradient), stepped)
@@ -130,14 +128,14 @@ class DualProblem(NamedTuple):
 
     def gap_at(
         self,
-        x: Array,
-        predictor: Array,
+        at: Evaluation,
         dual: DualPoint,
         stepped: AbstractManifold,
         gradient_scale: Scalar,
         factor: Scalar | float,
     ) -> Gap:
-        """The gap between `x` and `dual`, once that is shrunk to be feasible; or θ = 0, if less."""
+        """The gap between x and `dual`, once that is shrunk to be feasible; or θ = 0, if less."""
+        x, predictor = at.x, at.predictor
         loss, regularizer, eps = self.loss.only_at(predictor), self.regularizer, _tree.eps(x)
         unpenalised = regularizer.unpenalised_subspace(x)
         gradient, slack = self._with_multipliers(x, dual.gradient, stepped, factor)

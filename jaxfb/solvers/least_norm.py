@@ -1,7 +1,5 @@
 """K⁺b for the tangent system, which is what derivatives and leverages need if K is singular."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -31,8 +29,6 @@ def solve(
         pull: PyTree,
         size: int,
     ) -> Step:
-        if size == 0:
-            return by_iteration(system, norms, dual, pull)
         yes = jnp.array(True)
         inverse, fits = preconditioners.preconditioner(system, regularizer, norms, size, yes, True)
         if size < _tree.real_size(pull):
@@ -57,31 +53,27 @@ def by_iteration(
     range of K they diverge. Then a second solve finds the part of b that is, and a third uses that.
     """
     diagonal, project = preconditioners.diagonal_of(system, norms), system.manifold.project
-    inverse = inverse or functools.partial(_tree.times, jax.tree.map(jnp.reciprocal, diagonal))
+    inverse = inverse or preconditioners.jacobi(system, diagonal, by_blocks=False)
     steps = jnp.where(is_factorised, tuning.REFINEMENTS, 200 + 10 * system.manifold.dimension)
     b = project(_tree.add(system.hessian.adjoint(dual), pull))
 
     def attempt(state: tuple[Step, Count]) -> tuple[Step, Count]:
         last, count = state
-        rhs = _tree.where(
-            count == 1, system(inverse(b)), _tree.scale(-1, _tree.times(diagonal, last.direction))
-        )
+        in_range = _tree.scale(-1, _tree.times(diagonal, last.direction))
+        rhs = _tree.where(count == 1, system(inverse(b)), in_range)
         own_dual, own_pull = _tree.where(count == 0, (dual, pull), (_tree.zeros_like(dual), rhs))
-        goal = Goal(
-            _tree.eps(pull) ** _tree.as_real(jnp.array([0.7, 0.8, 0.6])[count], pull), steps, False
-        )
+        digits = _tree.as_real(jnp.array([0.7, 0.8, 0.6])[count], pull)
+        goal = Goal(_tree.eps(pull) ** digits, steps, is_guarded=False)
         found = tangent_system.solve(system, inverse, norms, own_dual, own_pull, goal, 8)
-        return found._replace(
-            dual=_tree.where(count == 0, found.dual, _tree.add(dual, found.dual))
-        ), count + 1
+        whole = _tree.where(count == 0, found.dual, _tree.add(dual, found.dual))
+        return found._replace(dual=whole), count + 1
 
     def goes_on(state: tuple[Step, Count]) -> Flag:
         is_done = state[0].has_converged | is_factorised
         return (state[1] == 0) | jnp.where(is_done, state[1] == 2, state[1] == 1)
 
-    none = Step(
-        _tree.zeros_like(pull), _tree.zeros_like(dual), dual, jnp.array(False), jnp.int32(0)
-    )
+    direction, change = _tree.zeros_like((pull, dual))
+    none = Step(direction, change, dual, jnp.array(False), jnp.int32(0))
     found, _ = jax.lax.while_loop(goes_on, attempt, (none, jnp.int32(0)))
     factor = jnp.where(found.has_converged | is_factorised, 1, jnp.nan)
     return Step._make((*_tree.scale(factor, found[:3]), *found[3:]))

@@ -41,10 +41,8 @@ def system_at(
     problem: Problem, start: Position, gram: AbstractHessian | None = None
 ) -> TangentSystem:
     geometry = backward.geometry(problem.regularizer, start.manifold, problem.norms)
-    hessian, gradient = (
-        problem.loss.hessian_at(start.predictor),
-        problem.loss.adjoint_of(start.dual),
-    )
+    hessian = problem.loss.hessian_at(start.predictor)
+    gradient = problem.loss.adjoint_of(start.dual)
     is_flat = backward.is_polyhedral(problem.regularizer, geometry.point)
     return TangentSystem(hessian, geometry, gradient, problem.factor, gram, is_flat)
 
@@ -176,13 +174,8 @@ def search(
         return (step.steps > 0) & ~trial.has_passed & (trial.tried < tuning.TRIALS)
 
     correction = None if inverse is None else _tree.zeros_like(x)
-    first = _Trial(
-        start,
-        _longest(problem, start, geometry, step, move),
-        correction,
-        jnp.int32(0),
-        jnp.array(False),
-    )
+    longest = _longest(problem, start, geometry, step, move)
+    first = _Trial(start, longest, correction, jnp.int32(0), jnp.array(False))
     end, t, _, _, has_passed = _jax.while_loop(goes_on, attempt, first, chunk=1)
     is_whole = has_passed & (t == 1) & (reach > 1)
     # F curves in the units of the columns, and R in those of x.
@@ -200,15 +193,12 @@ def _longest(
     problem: Problem, start: Position, geometry: AbstractManifold, step: Step, move: PyTree
 ) -> Scalar:
     """1, unless that promises far more than there is to gain, as it can where f″ vanishes."""
-    loss, one = problem.loss, _tree.as_real(1, move)
+    (loss, regularizer, _, factor), one = problem, _tree.as_real(1, move)
     if loss.is_quadratic or not (isinstance(loss, AbstractLinearLoss) and loss.has_conjugate):
         return one
-    slope = _tree.dot(loss.weigh(start.dual), step.change) + problem.factor * _tree.dot(
-        geometry.gradient(), move
-    )
-    most = loss.value_at(start.predictor) + problem.factor * backward.penalty(
-        problem.regularizer, start.manifold.point
-    )
+    slope = _tree.dot(loss.weigh(start.dual), step.change)
+    slope += factor * _tree.dot(geometry.gradient(), move)
+    most = loss.value_at(start.predictor) + factor * backward.penalty(regularizer, geometry.point)
     return jnp.where(-slope > 4 * most, 4 * most / -slope, one)
 
 
@@ -250,6 +240,5 @@ def _has_exact_model(problem: Problem, x: PyTree) -> bool:
 
 def is_curved(regularizer: AbstractRegularizer, x: PyTree) -> bool:
     """Whether the manifold itself may be, so that a retraction leaves the tangent space."""
-    return not (
-        backward.is_polyhedral(regularizer, x) or declares(regularizer, AbstractBlockSeparable)
-    )
+    is_separable = declares(regularizer, AbstractBlockSeparable)
+    return not (is_separable or backward.is_polyhedral(regularizer, x))

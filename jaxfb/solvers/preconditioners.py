@@ -1,5 +1,6 @@
 """Rough inverses of the tangent system: one shifted Cholesky factor, or else its diagonal."""
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from jaxfb.manifolds.base import AbstractKnownDiagonal
 from jaxfb.manifolds.support import AbstractBlockCurved, AbstractSupport
 from jaxfb.operators.curvature import along_rows
 from jaxfb.operators.hessians import AbstractFeatureHessian
-from jaxfb.regularizers.base import AbstractRegularizer
+from jaxfb.regularizers.base import AbstractBlockSeparable, AbstractRegularizer
 from jaxfb.solvers import features, tuning
 from jaxfb.solvers.backward import is_polyhedral, manifold_of
 from jaxfb.solvers.rounding import Norms
@@ -65,8 +66,11 @@ def preconditioner(
     One that `is_least_norm` is the pseudo-inverse wherever K is singular.
     """
     x, dimension = system.manifold.point, system.manifold.dimension
-    if size == 0:
-        return jacobi(system, norms, is_least_norm), jnp.array(False)
+    otherwise = None
+    if size < _tree.real_size(x):
+        otherwise = jacobi(system, diagonal_of(system, norms), by_blocks=not is_least_norm)
+        if size == 0:
+            return otherwise, jnp.array(False)
 
     fits, is_flat = dimension <= size, is_polyhedral(regularizer, x)
     count, peak = jnp.where(fits & is_wanted, dimension, 0), _tree.max_abs(norms.columns)
@@ -80,12 +84,9 @@ def preconditioner(
         shift = jnp.where(diagonal > 0, damping * diagonal, damping * peak**2 - 2 * diagonal)
         return cholesky.factorise(matrix.shifted(shift)), chart, matrix if is_least_norm else None
 
-    if is_least_norm:
-        upper, chart, matrix = factorised(system, count, peak)
-    else:
-        upper, chart, matrix = _jax.one_by_one(factorised, system, count, peak)
+    run = operator.call if is_least_norm else _jax.one_by_one
+    upper, chart, matrix = run(factorised, system, count, peak)
     is_singular = None if matrix is None else semidefinite.may_be_singular(matrix, upper)
-    otherwise = None if size == _tree.real_size(x) else jacobi(system, norms, is_least_norm)
 
     def inverse(r: PyTree) -> PyTree:
         b = chart.coordinates(r)
@@ -114,12 +115,8 @@ def on_active_features(
 ) -> Step:
     """`solve` with these arguments and a `capacity`, on the features in use if there are many."""
     hessian, x = system.hessian, system.manifold.point
-    is_restrictable = features.is_restrictable(regularizer, x)
-    if not (
-        isinstance(hessian, AbstractFeatureHessian)
-        and is_restrictable
-        and len(x) > tuning.MAX_WHOLE
-    ):
+    is_wide = features.is_restrictable(regularizer, x) and len(x) > tuning.MAX_WHOLE
+    if not (is_wide and isinstance(hessian, AbstractFeatureHessian)):
         return solve(system, regularizer, norms, pull, capacity(hessian, regularizer, x))
 
     active = features.active(system.manifold)
@@ -129,20 +126,15 @@ def on_active_features(
         if size is None:
             # So many features are past factorising, or far past the rank of A.
             return solve(system._replace(gram=None), regularizer, norms, pull, 0)
+        assert isinstance(regularizer, AbstractBlockSeparable)
         chosen = order[:size]
         start, gradient, columns, own_pull = (
             features.take(v, chosen) for v in (x, system.loss_gradient, norms.columns, pull)
         )
         local = regularizer.restrict(chosen, x)
-        own = TangentSystem(
-            hessian.restrict(chosen, count),
-            manifold_of(local, start),
-            gradient,
-            system.factor,
-            None,
-            system.is_flat,
-        )
-        most = capacity(own.hessian, local, start)
+        part, manifold = hessian.restrict(chosen, count), manifold_of(local, start)
+        own = system._replace(hessian=part, manifold=manifold, loss_gradient=gradient, gram=None)
+        most = capacity(part, local, start)
         found = solve(own, local, norms._replace(columns=columns), own_pull, most)
         return found._replace(direction=features.spread(chosen, found.direction, x))
 
@@ -174,9 +166,8 @@ def _matrix(
         basis = map_blocks(lambda b: embed(axes(b.of(jnp.arange(size)), size)), count, size)
         chart, cheap = _Chart(basis), system._replace(hessian=hessian)
         product = jax.vmap(lambda flat: chart.coordinates(cheap(_tree.from_real(x, flat))))
-        return Submatrix.leading(
-            map_blocks(lambda b: product(b.of(basis)), count, size), count
-        ), chart
+        rows = map_blocks(lambda b: product(b.of(basis)), count, size)
+        return Submatrix.leading(rows, count), chart
 
     assert isinstance(hessian, AbstractFeatureHessian)
     order = flagged_first(manifold.active)
@@ -185,9 +176,8 @@ def _matrix(
     else:
         flat = Submatrix(hessian.matrix(), order, jnp.zeros_like(x), count)
     if is_flat or not isinstance(manifold, AbstractBlockCurved):
-        return flat.shifted(
-            features.take(system.curvature(jnp.ones_like(x)).ravel(), order)
-        ), _Chart(order)
+        of_penalty = system.curvature(jnp.ones_like(x)).ravel()
+        return flat.shifted(features.take(of_penalty, order)), _Chart(order)
 
     def with_curvature(block: Block) -> Array:
         curved = jax.vmap(system.curvature)(axes(block.of(order), size).reshape(-1, *x.shape))
@@ -204,18 +194,15 @@ def _in_chart(system: TangentSystem, chart: _Chart, coordinates: Array) -> Array
 def diagonal_of(system: TangentSystem, norms: Norms) -> PyTree:
     """About the diagonal of K, where it commutes with the projection on T."""
     manifold, x = system.manifold, system.manifold.point
-    of_penalty = (
-        manifold.hessian_diagonal() if isinstance(manifold, AbstractKnownDiagonal) else None
-    )
-    if of_penalty is not None:
+    is_known = isinstance(manifold, AbstractKnownDiagonal)
+    if is_known and (of_penalty := manifold.hessian_diagonal()) is not None:
         # A random vector shows the mean of the diagonal of ∇²F.
         probe = _tree.random_like(x)
         mean = _tree.dot(probe, system.hessian(probe)) / _tree.dot(probe, probe)
         return positive(mean + system.factor * of_penalty)
     if not isinstance(manifold, AbstractSupport):
-        return jax.tree.map(
-            lambda v: jnp.full_like(v, _tree.max_abs(norms.columns) ** 2), norms.columns
-        )
+        largest = _tree.max_abs(norms.columns) ** 2
+        return jax.tree.map(lambda v: jnp.full_like(v, largest), norms.columns)
     if not isinstance(system.hessian, AbstractFeatureHessian):
         return jax.tree.map(jnp.square, norms.columns)
 
@@ -224,15 +211,13 @@ def diagonal_of(system: TangentSystem, norms: Norms) -> PyTree:
     if isinstance(manifold, AbstractBlockCurved):
         return jnp.broadcast_to(positive(of_loss), x.shape)
     # Beside a weak column R's curvature is what counts, and its row sums have the right size.
-    return positive(
-        jnp.maximum(of_loss, jnp.minimum(jnp.abs(system.curvature(ones)), jnp.max(of_loss)))
-    )
+    row_sums = jnp.minimum(jnp.abs(system.curvature(ones)), jnp.max(of_loss))
+    return positive(jnp.maximum(of_loss, row_sums))
 
 
-def jacobi(system: TangentSystem, norms: Norms, is_diagonal: bool) -> LinearMap:
-    """Jacobi's preconditioner; unless it `is_diagonal`, by blocks where U has those."""
-    manifold, diagonal = system.manifold, diagonal_of(system, norms)
-    if isinstance(manifold, AbstractBlockCurved) and not is_diagonal:
+def jacobi(system: TangentSystem, diagonal: PyTree, by_blocks: bool) -> LinearMap:
+    """Jacobi's preconditioner, `by_blocks` if U has any."""
+    if by_blocks and isinstance(manifold := system.manifold, AbstractBlockCurved):
         shift = _tree.flatten(diagonal) / system.factor
         return lambda r: manifold.solve_shifted(shift, _tree.scale(1 / system.factor, r))
     return lambda r: _tree.times(jax.tree.map(jnp.reciprocal, diagonal), r)

@@ -71,15 +71,10 @@ class ProxGraph(AbstractManifold):
         last = jax.lax.while_loop(goes_on, refine, (found, jnp.int32(0)))[0]
         # At this step, rounding z changes Ax no more than rounding x does.
         force = _tree.unit(last.subgradient)
-        gamma = (
-            norms.of_move(x) / force / (8 * norms.of_move(_tree.scale(1 / force, last.subgradient)))
-        )
-        return cls(
-            regularizer,
-            x,
-            last.subgradient,
-            jnp.where(gamma > 0, jnp.minimum(gamma, last.gamma), found.gamma),
-        )
+        pull = norms.of_move(_tree.scale(1 / force, last.subgradient))
+        gamma = norms.of_move(x) / force / (8 * pull)
+        gamma = jnp.where(gamma > 0, jnp.minimum(gamma, last.gamma), found.gamma)
+        return cls(regularizer, x, last.subgradient, gamma)
 
     @property
     def z(self) -> PyTree:
@@ -140,9 +135,8 @@ class ProxGraph(AbstractManifold):
 
     def _inside(self, gamma: Scalar) -> PyTree:
         """z for that step. At a kink, which a blocked step ends on, it takes the inner side."""
-        return _tree.add_scaled(
-            self.point, gamma * (1 - 2 * ROUNDING * _tree.eps(gamma)), self.subgradient
-        )
+        shorter = gamma * (1 - 2 * ROUNDING * _tree.eps(gamma))
+        return _tree.add_scaled(self.point, shorter, self.subgradient)
 
     @property
     def _active(self) -> Array:

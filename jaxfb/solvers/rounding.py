@@ -66,18 +66,22 @@ def of_predictor(loss: AbstractLoss, norms: Norms, x: PyTree, predictor: PyTree)
     return ROUNDING * _tree.eps(x) * size
 
 
+def excess(v: PyTree, errors: PyTree) -> PyTree:
+    """By how much each entry of |v| exceeds its error."""
+    return jax.tree.map(lambda v, e: jnp.maximum(jnp.abs(v) - e, 0), v, errors)
+
+
 def is_close(
     loss: AbstractLoss, norms: Norms, predictor: PyTree, dual: PyTree, fresh: PyTree, error: Scalar
 ) -> Flag:
     """Whether `dual` is f′ at a predictor within `error` of this one, where it is `fresh`."""
-    margin = ROUNDING * _tree.eps(error)
-    excess = jax.tree.map(lambda a, b: jnp.abs(a - b) - margin * jnp.abs(b), dual, fresh)
-    excess = jax.tree.map(lambda v: jnp.maximum(v, 0), excess)
+    margins = jax.tree.map(lambda v: ROUNDING * _tree.eps(error) * jnp.abs(v), fresh)
+    stray = excess(_tree.sub(dual, fresh), margins)
     if not isinstance(loss, AbstractLinearLoss):
-        return _tree.max_abs(_tree.times(norms.samples, excess)) <= error
+        return _tree.max_abs(_tree.times(norms.samples, stray)) <= error
     second = loss.f_double_prime(loss.full_predictor(predictor)).diagonal()
-    excess = loss.weigh(excess) * excess
-    shifts = excess if second is None else jnp.where(excess == 0, 0, excess / second / second)
+    squares = loss.weigh(stray) * stray
+    shifts = squares if second is None else jnp.where(squares == 0, 0, squares / second / second)
     return jnp.sum(shifts) <= error**2
 
 
@@ -87,21 +91,19 @@ def spread(manifold: AbstractManifold, errors: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda e, v: jnp.maximum(e, abs(v)), errors, moved)
 
 
-def blamed(manifold: AbstractManifold, errors: PyTree, residual: PyTree) -> PyTree:
-    """The change of a gradient, within its `errors`, that explains a tangent `residual`.
+def stationary(manifold: AbstractManifold, gradient: PyTree, s: Scalar, errors: PyTree) -> PyTree:
+    """The `gradient` of F, changed within its `errors` to make F + sR stationary on `manifold`.
 
     Where entries move as one, a projection shares the error of a large column among them all. That
     could hide a small column's KKT violation. This gives each its share of the squared errors.
     """
-    unit = _tree.unit(errors)
+    unit, residual = _tree.unit(errors), manifold.objective_gradient(gradient, s)
     weighted = jax.tree.map(lambda e, r: (e / unit) ** 2 * r, errors, residual)
-    return jax.tree.map(
-        lambda w, mean, r, e: jnp.clip(jnp.where(mean == 0, 0, w / mean * r), -e, e),
-        weighted,
-        manifold.project(weighted),
-        residual,
-        errors,
+    shares = jax.tree.map(
+        lambda w, mean: jnp.where(mean == 0, 0, w / mean), weighted, manifold.project(weighted)
     )
+    blame = _tree.times(shares, residual)
+    return jax.tree.map(lambda g, b, e: g - jnp.clip(b, -e, e), gradient, blame, errors)
 
 
 def of_sum(total: Scalar) -> Scalar:

@@ -108,26 +108,18 @@ def solve(
     unit = _tree.unit(_tree.times(jax.tree.map(jnp.reciprocal, columns), first))
 
     def is_noise(residual: PyTree, dual: PyTree, pull: PyTree, columns: PyTree) -> Flag:
-        size = norms.of_dual(dual)
-        excess = jax.tree.map(
-            lambda r, n, p: jnp.maximum(abs(r) - 2 * eps * (n * size + abs(p)), 0),
-            residual,
-            columns,
-            pull,
-        )
-        return _tree.max_abs(excess) == 0
+        errors = _tree.add_scaled(_abs(pull), norms.of_dual(dual), columns)
+        return _tree.max_abs(rounding.excess(residual, _tree.scale(2 * eps, errors))) == 0
 
     def iterate(last: _State) -> _State:
-        (direction, change, dual, _, steps), r = last.step, _tree.scale(1 / unit, last.residual)
+        (direction, _, dual, _, steps), r = last.step, _tree.scale(1 / unit, last.residual)
         z = precondition(r)
         energy = _tree.dot(r, z)
         p = _tree.sub(_tree.scale(energy / last.energy, last.search), z)
         move = system.move(p)
         w, curved = hessian.predictor(move), None if system.is_flat else system.curvature(p)
         pushed = hessian.middle(w)
-        curvature = jnp.abs(
-            _tree.dot(w, pushed) + (0 if system.is_flat else _tree.dot(move, curved))
-        )
+        curvature = abs(_tree.dot(w, pushed) + (0 if system.is_flat else _tree.dot(move, curved)))
         is_flat = ~(curvature > eps * energy)
         length = unit * -_tree.dot(r, p) / jnp.maximum(curvature, eps * energy)
         length = jnp.where(jnp.isfinite(length), length, 0)
@@ -140,18 +132,13 @@ def solve(
             # After a very long step, rounding can turn the whole of d uphill.
             is_uphill = _tree.dot(first, _tree.add_scaled(direction, length, p)) > 0
             length, is_flat = jnp.where(is_uphill, 0, length), is_flat | is_uphill
-        direction, change, dual = _tree.add_scaled(
-            (direction, change, dual), length, (p, w, pushed)
-        )
+        direction, change, dual = _tree.add_scaled(last.step[:3], length, (p, w, pushed))
         pull = last.pull if system.is_flat else _tree.add_scaled(last.pull, length, curved)
 
-        residual, first_energy = (
-            residual_at(dual, pull),
-            jnp.where(steps == 0, energy, last.first_energy),
-        )
-        has_converged = is_noise(residual, dual, pull, columns) | (
-            energy <= goal.rtol**2 * first_energy
-        )
+        residual = residual_at(dual, pull)
+        first_energy = jnp.where(steps == 0, energy, last.first_energy)
+        has_converged = is_noise(residual, dual, pull, columns)
+        has_converged |= energy <= goal.rtol**2 * first_energy
         step = Step(direction, change, dual, has_converged, steps + 1)
         return _State(step, pull, residual, p, energy, first_energy, is_flat)
 

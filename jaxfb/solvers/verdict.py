@@ -59,9 +59,8 @@ def assess(
     is_identified &= backward.has_manifold(regularizer)
     dual, violation = duality.dual_problem(loss, regularizer), jnp.ones_like(factor)
     if dual is None or scales.has_gap is not True:
-        residual, relative = _estimates(
-            problem, at, penalty, step, scale, limits.tol**2 * abs(scales.value), is_last
-        )
+        negligible = limits.tol**2 * abs(scales.value)
+        residual, relative = _estimates(problem, at, penalty, step, scale, negligible, is_last)
     else:
         residual = relative = jnp.inf + excess
     if dual is not None:
@@ -105,8 +104,7 @@ def _step(
         geometry = backward.geometry(regularizer, found.manifold)
         along = geometry.project(gradient)
         if is_flat and not features.is_restrictable(regularizer, x):
-            left = _tree.add_scaled(along, problem.factor, geometry.gradient())
-            gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
+            gradient = rounding.stationary(geometry, gradient, problem.factor, noise)
         along = jax.tree.map(lambda g, e: jnp.maximum(abs(g), 16 * e), along, noise)
         longest = long_step(x, _tree.max_abs(along))
         gamma, tol = jnp.where(is_long & (longest > 0), longest, gamma), jnp.where(is_long, 0, tol)
@@ -123,8 +121,7 @@ def _step(
         if is_long is not False and not is_flat:
             noise = rounding.spread(backward.geometry(regularizer, stepped), noise, mapping)
         noise = jax.tree.map(lambda v: v + 2 * margin * _tree.max_abs(x) / gamma, noise)
-    excess = jax.tree.map(lambda g, e: jnp.maximum(jnp.abs(g) - e, 0), mapping, noise)
-    return _Step(stepped, gamma, mapping, excess)
+    return _Step(stepped, gamma, mapping, rounding.excess(mapping, noise))
 
 
 def long_step(x: PyTree, force: Scalar) -> Scalar:

@@ -1,6 +1,7 @@
 """Solvers that are a sequence of like steps."""
 
 import abc
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,12 +11,11 @@ from jaxfb import _jax, _tree
 from jaxfb._status import Status, first_of
 from jaxfb._types import Count, Flag, IntegerLike, Scalar
 from jaxfb.losses.base import AbstractLoss
-from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
 from jaxfb.solvers import tuning
 from jaxfb.solvers.base import AbstractMethod, AbstractSolver, Assessment, Limits, Round
 from jaxfb.solvers.first_order.iteration import Iterate, Splitting, first_iterate, has_step
-from jaxfb.solvers.problem import Evaluation, Problem
+from jaxfb.solvers.problem import Problem
 
 # The least number of steps in a round, unless the error has fallen enough.
 _ROUND = 20
@@ -55,17 +55,6 @@ class AbstractFirstOrder(AbstractSolver):
             return None
         return _tree.as_real(1 / jnp.where(lipschitz == 0, 1, lipschitz), x)
 
-    def first_iterate(
-        self,
-        splitting: Splitting,
-        x: PyTree,
-        beta: Scalar,
-        mapping: Scalar,
-        manifold: AbstractManifold,
-    ) -> Iterate:
-        first = first_iterate(splitting, x, manifold, beta, mapping)
-        return first._replace(memory=self.first_memory(x))
-
     def method(self, loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) -> "Steps":
         return Steps(self, self.fixed_beta(loss, x))
 
@@ -88,15 +77,13 @@ class Steps(AbstractMethod[Memory]):
         return True
 
     def init(self, problem: Problem, start: Assessment, kept: PyTree) -> Memory:
-        at, splitting = start.at, Splitting(problem.loss, problem.regularizer)
-        beta = first_beta(problem.loss, at) if self.beta is None else self.beta
-        first = self.solver.first_iterate(
-            splitting, at.x, beta, _tree.norm(at.gradient), start.manifold
-        )
+        (x, predictor, _, _, gradient), manifold = start.at, start.manifold
+        splitting = Splitting(problem.loss, problem.regularizer)
+        beta = problem.loss.rough_beta(predictor, gradient) if self.beta is None else self.beta
+        first = first_iterate(splitting, x, manifold, beta, _tree.norm(gradient))
+        first = first._replace(memory=self.solver.first_memory(x))
         # No convergent run far exceeds the mapping that the gradient and constraints first give.
-        ceiling = 1e8 * (
-            first.gradient_mapping + _tree.max_abs((at.x, start.manifold.point)) / beta
-        )
+        ceiling = 1e8 * (first.gradient_mapping + _tree.max_abs((x, manifold.point)) / beta)
         return Memory(first, jnp.where(ceiling > 0, ceiling, jnp.inf))
 
     def step(
@@ -116,22 +103,12 @@ class Steps(AbstractMethod[Memory]):
             is_wanted = (now.k < end) & ((now.gradient_mapping > target) | (now.k == steps))
             return is_wanted & is_sound(now) & solver.is_valid(now.k)
 
-        now = _jax.while_loop(
-            goes_on,
-            lambda now: solver.attempt(splitting, now, self.beta is None),
-            first,
-            chunk=_ROUND,
-        )
+        attempt = functools.partial(solver.attempt, splitting, backtracks=self.beta is None)
+        now = _jax.while_loop(goes_on, attempt, first, chunk=_ROUND)
         fault = first_of(
             (~solver.is_valid(now.k) & ((now.k < end) | (now.k == 0)), Status.INVALID_SOLVER),
             (~is_sound(now), Status.DIVERGED),
         )
         prox_tol = tuning.PROX_ACCURACY * now.beta * now.gradient_mapping
-        return Round(now.manifold, None, now.k - steps, now.beta, prox_tol, fault=fault), Memory(
-            now, ceiling
-        )
-
-
-def first_beta(loss: AbstractLoss, at: Evaluation) -> Scalar:
-    """Where backtracking starts."""
-    return loss.rough_beta(at.predictor, at.gradient)
+        found = Round(now.manifold, None, now.k - steps, now.beta, prox_tol, fault=fault)
+        return found, Memory(now, ceiling)

@@ -17,7 +17,8 @@ from jaxfb.solvers import driver
 from jaxfb.solvers.backward import manifold_of
 from jaxfb.solvers.base import Limits
 from jaxfb.solvers.driver import State, Task
-from jaxfb.solvers.first_order.base import AbstractFirstOrder, first_beta
+from jaxfb.solvers.first_order import iteration
+from jaxfb.solvers.first_order.base import AbstractFirstOrder
 from jaxfb.solvers.first_order.iteration import Iterate, Splitting, has_step, restarted
 from jaxfb.solvers.problem import evaluate
 
@@ -33,15 +34,15 @@ def stepper(
 ) -> tuple[Iterate, Callable[[Iterate], Iterate]]:
     """The first iterate, and the map from each to the next. An iterative prox is run to the end."""
     x = loss.as_point("x0", x0)
-    splitting = Splitting(loss, regularizer, is_unrolled=True)
+    splitting, zero = Splitting(loss, regularizer, is_unrolled=True), _tree.as_real(0, x)
     beta = solver.fixed_beta(loss, x)
     backtracks = beta is None
     if beta is None:
         fixed, point = _jax.stop_gradient((loss, x))
-        beta = first_beta(fixed, evaluate(fixed, point))
-    start = solver.first_iterate(
-        splitting, x, beta, _tree.as_real(0, x), manifold_of(regularizer, x)
-    )
+        at = evaluate(fixed, point)
+        beta = fixed.rough_beta(at.predictor, at.gradient)
+    start = iteration.first_iterate(splitting, x, manifold_of(regularizer, x), beta, zero)
+    start = start._replace(memory=solver.first_memory(x))
 
     def step(now: Iterate) -> Iterate:
         if not backtracks:

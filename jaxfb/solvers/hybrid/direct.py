@@ -33,14 +33,9 @@ def for_problem(
     general: TwoPhases,
     x: PyTree,
 ) -> "Direct | None":
-    is_matrix = isinstance(hessian, AbstractFeatureHessian) and hessian.has_matrix
-    if not (
-        is_matrix
-        and features.has_pieces(regularizer, x)
-        and quadratic.is_modelled(loss, regularizer)
-    ):
+    has_model = features.has_pieces(regularizer, x) and quadratic.is_modelled(loss, regularizer)
+    if not (has_model and isinstance(hessian, AbstractFeatureHessian) and hessian.has_matrix):
         return None
-    assert isinstance(hessian, AbstractFeatureHessian)
     is_flat, size, gram = backward.is_polyhedral(regularizer, x), len(x), None
     if len(x) > tuning.MAX_WHOLE:
         # Any other solution might not fit a working set.
@@ -126,12 +121,10 @@ class Direct(AbstractMethod[Memory]):
             else:
                 chosen = working_set.choose(problem.regularizer, problem.factor, last.at, self.size)
                 local, at = chosen.of(problem, last.at)
-                found, own = self._round(
-                    local, at, backward.manifold_of(local.regularizer, at.x), own, left, chosen.size
-                )
-                found = found._replace(
-                    manifold=chosen.manifold(problem, last.at, found.manifold.point)
-                )
+                manifold = backward.manifold_of(local.regularizer, at.x)
+                found, own = self._round(local, at, manifold, own, left, chosen.size)
+                manifold = chosen.manifold(problem, last.at, found.manifold.point)
+                found = found._replace(manifold=manifold)
             return found._replace(is_finished=~limits.is_default), own
 
         return _jax.on_cpu(on_cpu, on_accelerator)
@@ -167,28 +160,16 @@ class Direct(AbstractMethod[Memory]):
         start = problem.moved(Position(manifold, at.predictor, at.dual), end)
 
         has_step, system = found.steps < left, newton.system_at(problem, start)
-        goal = Goal(
-            _tree.eps(x) if loss.is_quadratic else tuning.FORCING**2,
-            jnp.where(has_step, tuning.REFINEMENTS, 0),
-        )
-        pull = factor * end.gradient()
-        step = tangent_system.solve(
-            system, found.inverse, norms, loss.weigh(start.dual), pull, goal
-        )
+        rtol = _tree.eps(x) if loss.is_quadratic else tuning.FORCING**2
+        goal = Goal(rtol, jnp.where(has_step, tuning.REFINEMENTS, 0))
+        dual, pull = loss.weigh(start.dual), factor * end.gradient()
+        step = tangent_system.solve(system, found.inverse, norms, dual, pull, goal)
         if loss.is_quadratic:
             end, outcome = newton.to_edge(problem, start, step)
         else:
             end, outcome = newton.search(problem, start, system, step)
 
         beta, taken = 1 / _tree.unit(jnp.diagonal(gram)), has_step.astype(jnp.int32)
-        result = Round(
-            end.manifold,
-            end.dual,
-            found.steps + taken,
-            beta,
-            0 * beta,
-            taken,
-            outcome.has_arrived,
-            outcome.is_blocked,
-        )
+        result = Round(end.manifold, end.dual, found.steps + taken, beta, 0 * beta, taken)
+        result = result._replace(has_arrived=outcome.has_arrived, is_blocked=outcome.is_blocked)
         return result, Memory(outcome.is_blocked, found.factorisation, memory.general)

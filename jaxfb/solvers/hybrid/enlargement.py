@@ -13,32 +13,29 @@ from jaxfb.solvers import backward, rounding
 from jaxfb.solvers.base import Assessment
 from jaxfb.solvers.problem import Position, Problem
 
+# Where a step led, the next length to try, and whether to try it.
+_Trial = tuple[AbstractManifold, Scalar, Flag]
+
 
 def enlarged(
     problem: Problem, last: Assessment, beta: Scalar, is_stationary: Flag
 ) -> tuple[Position, Flag]:
     """A step just long enough to show; and whether it is taken, since one of β would not show."""
-    x, least = last.at.x, 16 * _tree.eps(beta) * _tree.max_abs(last.at.x)
+    (loss, regularizer, norms, factor), (x, _, dual, _, gradient) = problem, last.at
+    least = 16 * _tree.eps(beta) * _tree.max_abs(x)
+    is_flat = backward.is_polyhedral(regularizer, x)
     # Along the manifold the gradient is rounding error, which could outweigh what is sought.
-    geometry = backward.geometry(problem.regularizer, last.manifold, problem.norms)
-    gradient = last.at.gradient
-    if backward.is_polyhedral(problem.regularizer, x):
-        left = geometry.objective_gradient(gradient, problem.factor)
-        noise = _tree.scale(
-            problem.norms.of_dual(problem.loss.weigh(last.at.dual)), problem.norms.columns
-        )
-        gradient = _tree.sub(gradient, rounding.blamed(geometry, noise, left))
-    left = geometry.project(_tree.add_scaled(gradient, problem.factor, geometry.gradient()))
+    geometry = backward.geometry(regularizer, last.manifold, norms)
+    if is_flat:
+        noise = _tree.scale(norms.of_dual(loss.weigh(dual)), norms.columns)
+        gradient = rounding.stationary(geometry, gradient, factor, noise)
+    left = geometry.project(_tree.add_scaled(gradient, factor, geometry.gradient()))
     gradient = _tree.sub(gradient, left)
 
-    def shorten(
-        state: tuple[AbstractManifold, Scalar, Flag],
-    ) -> tuple[AbstractManifold, Scalar, Flag]:
+    def shorten(state: _Trial) -> _Trial:
         # The verdict's long step may have understated the mapping.
         gamma, forward = state[1], _tree.add_scaled(x, -state[1], gradient)
-        larger = backward.backward(
-            problem.regularizer, forward, gamma * problem.factor, last.manifold
-        )
+        larger = backward.backward(regularizer, forward, gamma * factor, last.manifold)
         excess = _tree.max_abs(_tree.sub(larger.point, x)) / least
         return larger, jnp.where(excess > 4, gamma / excess, gamma), excess > 4
 
@@ -47,7 +44,7 @@ def enlarged(
 
     start = last.manifold, least / last.mapping, jnp.array(True)
     larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
-    if not problem.loss.is_quadratic and backward.is_polyhedral(problem.regularizer, x):
+    if is_flat and not loss.is_quadratic:
         # Newton's method may not come back from so long a step, and many manifolds need less.
         share = 1 - jnp.clip(beta / gamma, _tree.eps(x) ** 0.5, 1)
         nearer = larger.retract(_tree.scale(share, _tree.sub(x, larger.point)))

@@ -44,9 +44,8 @@ def for_problem(
     # a violator.
     is_slow = bool(sizes) or not backward.is_polyhedral(regularizer, x)
     share = tuning.CONTINUATION if is_slow else tuning.EASY_FRACTION
-    continues = declares(regularizer, AbstractThresholding) or not backward.has_manifold(
-        regularizer
-    )
+    is_prox = not backward.has_manifold(regularizer)
+    continues = is_prox or declares(regularizer, AbstractThresholding)
     return Inertial(hessian, sizes, share if continues else None)
 
 
@@ -70,15 +69,10 @@ class Inertial(AbstractFirstPhase):
     def run(
         self, problem: Problem, last: Assessment, before: Proposal, stop: Stop, resumes: Flag
     ) -> Proposal:
-        at = last.at
+        (loss, regularizer, _, factor), at, chosen = problem, last.at, None
         stop = stop._replace(max_steps=jnp.minimum(stop.max_steps, stop.enough))
-        chosen = (
-            working_set.choose(
-                problem.regularizer, problem.factor, at, self.sizes[-1], stop.is_sparing
-            )
-            if self.sizes
-            else None
-        )
+        if self.sizes:
+            chosen = working_set.choose(regularizer, factor, at, self.sizes[-1], stop.is_sparing)
 
         def on_features(size: int | None) -> Proposal:
             if size is None or chosen is None:
@@ -88,28 +82,17 @@ class Inertial(AbstractFirstPhase):
             part = chosen.first(size)
             local, start = part.of(problem, at)
             own = stop._replace(is_early=stop.is_early | chosen.is_partial)
-            found = _run(
-                local,
-                start,
-                backward.manifold_of(local.regularizer, start.x),
-                None,
-                before,
-                own,
-                True,
-                part.size,
-            )
-            return found._replace(
-                manifold=part.manifold(problem, at, found.manifold.point),
-                is_partial=chosen.is_partial,
-            )
+            manifold = backward.manifold_of(local.regularizer, start.x)
+            found = _run(local, start, manifold, None, before, own, True, part.size)
+            manifold = part.manifold(problem, at, found.manifold.point)
+            return found._replace(manifold=manifold, is_partial=chosen.is_partial)
 
         needed = jnp.int32(0) if chosen is None else jnp.where(stop.max_steps > 0, chosen.needed, 0)
         found = _jax.smallest_fit(needed, [*self.sizes, None], on_features)
-        if quadratic.is_modelled(problem.loss, problem.regularizer):
-            found = found._replace(
-                manifold=quadratic.towards(problem, at, found.manifold, stop.max_steps > 0)
-            )
-        return found
+        if not quadratic.is_modelled(loss, regularizer):
+            return found
+        manifold = quadratic.towards(problem, at, found.manifold, stop.max_steps > 0)
+        return found._replace(manifold=manifold)
 
 
 def _run(
@@ -123,32 +106,16 @@ def _run(
     count: Count | None = None,
 ) -> Proposal:
     """Steps on the first `count` features, on a cheaper form of ∇²F if it `may_copy` A."""
-    (loss, regularizer, norms, factor), x = problem, at.x
-    forward, diagonal = loss, jax.tree.map(jnp.square, norms.columns)
-    if is_modelled := quadratic.is_modelled(loss, regularizer):
-        hessian = hessian or _cheapest(loss.hessian_at(at.predictor), x, may_copy)
-        forward = QuadraticModel(x, at.gradient, hessian)
-    if (
-        is_modelled
-        and hessian is not None
-        and not loss.is_quadratic
-        and isinstance(hessian.hessian, AbstractFeatureHessian)
-    ):
-        diagonal = along_rows(_tree.as_real(hessian.hessian.diagonal(), x), x)
-        diagonal *= 1 if hessian.scales is None else along_rows(hessian.scales, x) ** 2
-        diagonal = jnp.broadcast_to(
-            jnp.maximum(diagonal, _tree.eps(x) ** 2 * norms.columns**2), x.shape
-        )
-    elif isinstance(loss, AbstractLinearLoss):
-        diagonal *= jnp.mean(
-            _tree.as_real(loss.curvature_scale(loss.full_predictor(at.predictor)), x)
-        )
+    (loss, regularizer, _, factor), x = problem, at.x
+    forward, model = loss, None
+    if quadratic.is_modelled(loss, regularizer):
+        model = hessian or _cheapest(loss.hessian_at(at.predictor), x, may_copy)
+        forward = QuadraticModel(x, at.gradient, model)
 
     # With a step for each block, the scales of the columns do not matter.
     is_separable = features.is_restrictable(regularizer, x)
-    metric = 1 / positive(
-        regularizer.block_max(diagonal) if is_separable else _tree.max_abs(diagonal)
-    )
+    largest = regularizer.block_max if is_separable else _tree.max_abs
+    metric = 1 / positive(largest(_diagonal(problem, at, model)))
     is_live = None if count is None else along_rows(jnp.arange(len(x), dtype=jnp.int32) < count, x)
     splitting = Splitting(forward, regularizer, factor, metric, is_live)
     is_rough = stop.is_early | loss.is_self_concordant
@@ -156,17 +123,23 @@ def _run(
     beta, shortest = jnp.clip(2 * before.memory, 0.5 / _tree.size(x), 0.5), jnp.min(metric)
     mapping = before.prox_tol / (tuning.PROX_ACCURACY * beta * jnp.sqrt(shortest))
     first = iteration.first_iterate(splitting, x, manifold, beta, mapping)
-    end, is_settled = _until_settled(splitting, first, stop, reduction, is_modelled)
+    end, is_settled = _until_settled(splitting, first, stop, reduction, model is not None)
     prox_tol = tuning.PROX_ACCURACY * end.beta * end.gradient_mapping * jnp.sqrt(shortest)
-    return Proposal(
-        end.manifold,
-        jnp.maximum(end.k, 1),
-        end.beta * shortest,
-        prox_tol,
-        is_settled,
-        jnp.array(False),
-        end.beta,
-    )
+    steps, no = jnp.maximum(end.k, 1), jnp.array(False)
+    return Proposal(end.manifold, steps, end.beta * shortest, prox_tol, is_settled, no, end.beta)
+
+
+def _diagonal(problem: Problem, at: Evaluation, model: Rounded | None) -> PyTree:
+    """About that of ∇²F."""
+    loss, x, squares = problem.loss, at.x, jax.tree.map(jnp.square, problem.norms.columns)
+    if model and not loss.is_quadratic and isinstance(model.hessian, AbstractFeatureHessian):
+        diagonal = along_rows(_tree.as_real(model.hessian.diagonal(), x), x)
+        diagonal *= 1 if model.scales is None else along_rows(model.scales, x) ** 2
+        return jnp.broadcast_to(jnp.maximum(diagonal, _tree.eps(x) ** 2 * squares), x.shape)
+    if not isinstance(loss, AbstractLinearLoss):
+        return squares
+    curvatures = loss.curvature_scale(loss.full_predictor(at.predictor))
+    return squares * jnp.mean(_tree.as_real(curvatures, x))
 
 
 def _cheapest(hessian: AbstractHessian, x: PyTree, may_copy: bool) -> Rounded:
@@ -188,9 +161,8 @@ def _until_settled(
     splitting: Splitting, first: Iterate, stop: Stop, reduction: Scalar, is_quadratic: bool
 ) -> tuple[Iterate, Flag]:
     """Steps until the manifold stands still, or the gradient mapping has fallen by `reduction`."""
-    interval, rule = (
-        (tuning.CHECK_INTERVAL, _QUADRATIC_RULE) if is_quadratic else (1, _GENERAL_RULE)
-    )
+    interval = tuning.CHECK_INTERVAL if is_quadratic else 1
+    rule = _QUADRATIC_RULE if is_quadratic else _GENERAL_RULE
     noise, beta = iteration.mapping_noise(splitting, first), first.beta
 
     def steps_and_check(state: _Run) -> _Run:
@@ -205,9 +177,8 @@ def _until_settled(
         end = iteration.backtrack(now, trial, *rule, restarts=True, is_wanted=goes_on)
         changed_at = jnp.where(end.manifold.same_as(now.manifold), state.changed_at, end.k)
         first_mapping = jnp.where(now.k == 0, end.gradient_mapping, state.first_mapping)
-        stood_still = end.k - changed_at >= stop.patience + jax.lax.div(
-            end.k, jnp.int32(tuning.PATIENCE)
-        )
+        patience = stop.patience + jax.lax.div(end.k, jnp.int32(tuning.PATIENCE))
+        stood_still = end.k - changed_at >= patience
         is_settled = stood_still | (end.gradient_mapping < reduction * first_mapping)
         goes_on &= ~is_settled & (end.k < stop.max_steps) & iteration.has_step(end)
         return _Run(end, changed_at, first_mapping, is_settled, goes_on)

@@ -59,18 +59,10 @@ class Hybrid(AbstractSolver):
         composite = composite_of(regularizer, x)
         # Such a penalty has jumps of all sizes down to 0, so its manifold may never stand still.
         is_restless = composite is not None and composite.D.sizes is not None
-        has_newton = not is_restless or (
-            (size == _tree.real_size(x) or not may_factorise) and first_phase.suits_newton(x)
-        )
-        general = TwoPhases(
-            first_phase,
-            gram,
-            has_newton,
-            may_factorise,
-            is_restless,
-            size,
-            size == _tree.real_size(x),
-        )
-        return (
-            may_factorise and direct.for_problem(loss, regularizer, hessian, general, x)
-        ) or general
+        always_fits = size == _tree.real_size(x)
+        can_settle = (always_fits or not may_factorise) and first_phase.suits_newton(x)
+        has_newton = can_settle or not is_restless
+        traits = has_newton, may_factorise, is_restless, size, always_fits
+        general = TwoPhases(first_phase, gram, *traits)
+        on_cpu = may_factorise and direct.for_problem(loss, regularizer, hessian, general, x)
+        return on_cpu or general

@@ -26,6 +26,9 @@ from jaxfb.solvers.newton import Outcome
 from jaxfb.solvers.problem import Position, Problem
 from jaxfb.solvers.tangent_system import Goal
 
+# Where Newton steps have led, and how; how many they were; and how many since one was blocked.
+_Newton = tuple[Position, Outcome, Count, Count]
+
 
 class Stop(NamedTuple):
     """When a first phase ends.
@@ -137,24 +140,22 @@ class TwoPhases(AbstractMethod[Memory]):
     def step(
         self, problem: Problem, last: Assessment, memory: Memory, limits: Limits, steps: Count
     ) -> tuple[Round, Memory]:
-        before, outcome, waited, rounds, runs, is_sparing, mapping = memory
+        before, outcome, waited, rounds, runs, is_sparing, _ = memory
         left, dimension = jnp.maximum(limits.max_steps - steps, 0), last.manifold.dimension
         cost = tuning.NEWTON_COST + jnp.minimum(dimension, tuning.MAX_WHOLE)
-        is_early = (problem.factor > 1) & (
-            tuning.CONTINUATION ** _tree.as_real(rounds, last.error) > tuning.EASY_FRACTION
-        )
+        reached = tuning.CONTINUATION ** _tree.as_real(rounds, last.error)
+        is_early = (problem.factor > 1) & (reached > tuning.EASY_FRACTION)
         is_near = last.error <= limits.tol
         # Each run of Newton steps that did not end the solve makes the next wait longer.
         backoff = jnp.where(dimension > tuning.CHEAP_DIMENSION, 1 << jnp.minimum(runs, 4), 1)
 
         # 1. The first phase, unless Newton steps are due at once, or are still making progress.
         is_due = (before.is_settled & last.is_stable) | is_near | (waited >= 4 * backoff * cost)
-        is_due = (waited > 0) & is_due & ~is_early & self.has_newton
-        is_converging = (before.steps > 0) | (last.mapping < mapping / 8)
-        is_due |= (waited == 0) & (
-            (outcome.is_blocked & (backoff == 1) & backward.has_manifold(problem.regularizer))
-            | (outcome.has_arrived & last.is_stable & is_converging)
-        )
+        is_due &= (waited > 0) & ~is_early & self.has_newton
+        is_dropping = outcome.is_blocked & backward.has_manifold(problem.regularizer)
+        is_converging = (before.steps > 0) | (last.mapping < memory.mapping / 8)
+        is_converging &= outcome.has_arrived & last.is_stable
+        is_due |= (waited == 0) & ((is_dropping & (backoff == 1)) | is_converging)
         position = last.position
         if self.has_newton and not features.is_restrictable(problem.regularizer, last.at.x):
             is_stuck = (waited == 0) & outcome.has_arrived & ~last.is_stable & (left > 0)
@@ -162,90 +163,62 @@ class TwoPhases(AbstractMethod[Memory]):
             is_stuck &= rounds & 7 != 7
             position, is_enlarged = enlarged(problem, last, before.beta, is_stuck)
             is_due |= is_enlarged
-        patience = tuning.PATIENCE * backoff + cost // 12
-        stop = Stop(
-            patience,
-            100 + backoff * cost,
-            is_sparing,
-            jnp.where(is_due, 0, left),
-            is_early,
-            jnp.fmin(last.error, 1) / limits.tol,
-            steps,
-        )
-        is_first = stop.max_steps > 0
+        patience, enough = tuning.PATIENCE * backoff + cost // 12, 100 + backoff * cost
+        budget, shortfall = jnp.where(is_due, 0, left), jnp.fmin(last.error, 1) / limits.tol
+        stop = Stop(patience, enough, is_sparing, budget, is_early, shortfall, steps)
 
         def propose(_: tuple[Proposal, Position]) -> tuple[Proposal, Position]:
             found = self.first_phase.run(problem, last, before, stop, waited > 0)
-            if not self.has_newton:
-                return found._replace(manifold=None), last.position._replace(
-                    manifold=found.manifold
-                )
-            return found._replace(manifold=None), problem.moved(last.position, found.manifold)
+            move = problem.moved if self.has_newton else lambda p, m: p._replace(manifold=m)
+            return found._replace(manifold=None), move(last.position, found.manifold)
 
-        proposal, position = _jax.when(
-            is_first, propose, (before._replace(steps=0 * steps), position)
-        )
-        waited += proposal.steps
-        fault = first_of((~(proposal.beta > jnp.finfo(proposal.beta.dtype).tiny), Status.DIVERGED))
-        found = Round(
-            position.manifold, None, proposal.steps, proposal.beta, proposal.prox_tol, fault=fault
-        )
+        idle = before._replace(steps=0 * steps), position
+        proposal, position = _jax.when(budget > 0, propose, idle)
+        _, first_steps, beta, prox_tol, is_settled, is_partial, _ = proposal
+        fault = first_of((~(beta > jnp.finfo(beta.dtype).tiny), Status.DIVERGED))
+        found = Round(position.manifold, None, first_steps, beta, prox_tol, fault=fault)
+        waited += first_steps
+        memory = Memory(proposal, outcome, waited, rounds + 1, runs, is_sparing, last.mapping)
         if not self.has_newton:
-            return found, Memory(
-                proposal, outcome, waited, rounds + 1, runs, is_sparing, last.mapping
-            )
+            return found, memory
 
         # 2. Newton steps. Cheap ones need not wait for the verdict on the proposal.
-        dimension = _dimension(problem, position)
+        dimension, eps = _dimension(problem, position), _tree.eps(last.error)
         is_cheap = (dimension <= tuning.CHEAP_DIMENSION) & (not self.is_restless)
         is_hard = is_sparing | (rounds >= 8) | ((problem.factor > 1) & ~is_early)
         # The minimiser of a rough model of F says little of the manifold.
-        is_sure = proposal.is_settled & ~proposal.is_partial & (not problem.loss.is_self_concordant)
+        is_sure = is_settled & ~is_partial & (not problem.loss.is_self_concordant)
         is_due |= is_cheap & (is_hard | (is_sure & ~is_early & (dimension <= self.capacity)))
-        budget = jnp.where(
-            is_due, jnp.minimum(left - proposal.steps, jnp.where(is_cheap, 64, 3 * backoff)), 0
-        )
-        forcing = jnp.clip(last.residual**0.5, _tree.eps(last.error) ** 0.5, tuning.FORCING)
-        position, outcome, taken = self._newton(
-            problem, position, budget, Goal(forcing, tuning.CG_STEPS * backoff)
-        )
+        most = jnp.where(is_cheap, 64, 3 * backoff)
+        budget = jnp.where(is_due, jnp.minimum(left - first_steps, most), 0)
+        forcing = jnp.clip(last.residual**0.5, eps**0.5, tuning.FORCING)
+        goal = Goal(forcing, tuning.CG_STEPS * backoff)
+        position, outcome, taken = self._newton(problem, position, budget, goal)
+        has_run = taken > 0
 
         # 3. Whether a point that is within `tol`, but not exact, will do.
-        is_small = (
-            (dimension <= tuning.MAX_FACTORISED)
-            & self.may_factorise
-            & (not self.is_restless or runs < 2)
-        )
-        is_polished = (taken > 0) & is_near & (last.residual <= limits.tol**1.5) | (
-            is_near & (runs > 1)
-        )
-        is_flawless = last.error <= _tree.eps(last.error)
+        is_small = (dimension <= tuning.MAX_FACTORISED) & self.may_factorise
+        is_small &= not self.is_restless or runs < 2
+        is_polished = is_near & ((has_run & (last.residual <= limits.tol**1.5)) | (runs > 1))
         # A prox that mixes entries, as an SVD does, may round too much for any point to be exact.
-        is_converged = outcome.has_arrived & ~outcome.is_rough & (taken > 0)
+        is_converged = has_run & outcome.has_arrived & ~outcome.is_rough
         is_converged &= newton.is_curved(problem.regularizer, last.at.x)
         found = found._replace(
             manifold=position.manifold,
             dual=position.dual,
-            steps=proposal.steps + taken,
+            steps=first_steps + taken,
             newton_steps=taken,
-            prox_tol=jnp.where(
-                taken > 0,
-                jnp.minimum(proposal.prox_tol, 0.01 * proposal.beta * last.mapping),
-                proposal.prox_tol,
-            ),
+            prox_tol=jnp.minimum(prox_tol, jnp.where(has_run, 0.01 * beta * last.mapping, jnp.inf)),
             has_arrived=outcome.has_arrived,
             is_blocked=outcome.is_blocked,
-            is_finished=~limits.is_default | (is_polished & (~is_small | is_flawless)),
+            is_finished=~limits.is_default | (is_polished & (~is_small | (last.error <= eps))),
             stops_if_identified=(dimension > self.capacity) | is_converged,
         )
-        return found, Memory(
-            proposal,
-            outcome,
-            jnp.where(taken > 0, 0, waited),
-            rounds + 1,
-            runs + (taken > 0).astype(runs.dtype),
-            is_sparing | (taken > 16 + dimension // 16),
-            last.mapping,
+        return found, memory._replace(
+            outcome=outcome,
+            waited=jnp.where(has_run, 0, waited),
+            runs=runs + has_run.astype(runs.dtype),
+            is_sparing=is_sparing | (taken > 16 + dimension // 16),
         )
 
     def _newton(
@@ -253,19 +226,15 @@ class TwoPhases(AbstractMethod[Memory]):
     ) -> tuple[Position, Outcome, Count]:
         """Steps for as long as they drop features, and a few more while they converge."""
 
-        def goes_on(state: tuple[Position, Outcome, Count, Count]) -> Flag:
+        def goes_on(state: _Newton) -> Flag:
             _, outcome, taken, unblocked = state
             return (taken < budget) & (outcome.is_blocked | (outcome.is_rough & (unblocked < 4)))
 
-        def step(
-            state: tuple[Position, Outcome, Count, Count],
-        ) -> tuple[Position, Outcome, Count, Count]:
+        def step(state: _Newton) -> _Newton:
             position, _, taken, unblocked = state
             system = newton.system_at(problem, position, self.gram)
-            dual, pull = (
-                problem.loss.weigh(position.dual),
-                _tree.scale(problem.factor, system.manifold.gradient()),
-            )
+            dual = problem.loss.weigh(position.dual)
+            pull = _tree.scale(problem.factor, system.manifold.gradient())
             own = goal._replace(max_steps=jnp.where(goes_on(state), goal.max_steps, 0))
             found, inverse = newton.direction(problem, system, dual, pull, own, self.may_factorise)
             position, outcome = newton.search(problem, position, system, found, inverse)

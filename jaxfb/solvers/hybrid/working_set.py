@@ -36,26 +36,20 @@ class WorkingSet(NamedTuple):
     is_partial: Flag
 
     def first(self, capacity: int) -> "WorkingSet":
-        return self._replace(
-            features=self.features[:capacity], size=jnp.minimum(self.size, capacity)
-        )
+        size = jnp.minimum(self.size, capacity)
+        return self._replace(features=self.features[:capacity], size=size)
 
     def of(self, problem: Problem, at: Evaluation) -> tuple[Problem, Evaluation]:
         """The problem in these features alone, and the same point in it."""
         loss, regularizer, norms, factor = problem
-        assert isinstance(loss, AbstractLinearLoss) and isinstance(
-            regularizer, AbstractBlockSeparable
-        )
-        x, gradient, columns = (
-            features.take(v, self.features) for v in (at.x, at.gradient, norms.columns)
-        )
-        loss, regularizer = (
-            loss.restrict(self.features, self.size),
-            regularizer.restrict(self.features, at.x),
-        )
-        return Problem(loss, regularizer, norms._replace(columns=columns), factor), at._replace(
-            x=x, gradient=gradient
-        )
+        assert isinstance(loss, AbstractLinearLoss)
+        assert isinstance(regularizer, AbstractBlockSeparable)
+        own = (features.take(v, self.features) for v in (at.x, at.gradient, norms.columns))
+        x, gradient, columns = own
+        loss = loss.restrict(self.features, self.size)
+        regularizer = regularizer.restrict(self.features, at.x)
+        local = Problem(loss, regularizer, norms._replace(columns=columns), factor)
+        return local, at._replace(x=x, gradient=gradient)
 
     def manifold(self, problem: Problem, at: Evaluation, x: Array) -> AbstractManifold:
         """That of the whole problem, for an `x` in these features."""
@@ -68,12 +62,9 @@ def capacities(loss: AbstractLoss, regularizer: AbstractRegularizer, x: PyTree) 
         return ()
     assert isinstance(loss, AbstractLinearLoss) and isinstance(loss.data.operator, AbstractMatrix)
     A = loss.data.operator
-    largest = min(
-        features.room(A.shape[0], is_polyhedral(regularizer, x)), features.whole_blocks(len(x) / 2)
-    )
-    return tuple(
-        features.buckets(largest, A.room_per_column, x, isinstance(A, AbstractDenseMatrix))
-    )
+    room = features.room(A.shape[0], is_polyhedral(regularizer, x))
+    most = min(room, features.whole_blocks(len(x) / 2))
+    return tuple(features.buckets(most, A.room_per_column, x, isinstance(A, AbstractDenseMatrix)))
 
 
 def choose(
@@ -97,6 +88,5 @@ def choose(
     score = jnp.where(violation > 1, 2.02 - 2 / violation, 0.01 * violation)
     least = used + jnp.minimum(violators, capacity // 16)
     needed = jnp.maximum(jnp.minimum(size, used + violators + 8), least)
-    return WorkingSet(
-        top_k(jnp.where(is_used, 3, score), capacity), size, needed, 3 * violators > used
-    )
+    best = top_k(jnp.where(is_used, 3, score), capacity)
+    return WorkingSet(best, size, needed, 3 * violators > used)

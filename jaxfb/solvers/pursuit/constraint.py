@@ -64,8 +64,8 @@ def dual_bound(
 
     dual, stepped = _jax.when(refine, refined, (DualPoint(residual, at.gradient), manifold))
     scale = _tree.norm(at.gradient)
-    dual, scale = problem.improved(x, at.predictor, dual, stepped, scale, 1.0)
-    gap, penalty = problem.gap_at(x, at.predictor, dual, stepped, scale, 1.0), scaled.value(x)
+    dual, scale = problem.improved(at, dual, stepped, scale, 1.0)
+    gap, penalty = problem.gap_at(at, dual, stepped, scale, 1.0), scaled.value(x)
     nu = _tree.scale(_tree.reciprocal(lam * gap.violation), dual.theta)
     # In this form no term is much larger than R(x), so nothing cancels.
     value = (penalty - gap.of_penalty) / lam + _tree.dot(nu, residual)
