@@ -18,7 +18,7 @@ from jaxfb.derivatives.fixed_point import Linearisation, Unknowns, Vector
 from jaxfb.losses.base import AbstractLoss
 from jaxfb.manifolds.base import AbstractManifold
 from jaxfb.regularizers.base import AbstractRegularizer
-from jaxfb.solvers import backward, rounding, tuning
+from jaxfb.solvers import backward, rounding, tuning, verdict
 from jaxfb.solvers.backward import has_manifold, manifold_of, penalty
 from jaxfb.solvers.driver import Byproducts, Task
 from jaxfb.solvers.hybrid.quadratic import shared_gram
@@ -112,10 +112,9 @@ def _linearised(
     norms, hessian = rounding.norms_of(loss, x), loss.hessian_at(loss.predictor(x))
     geometry = backward.geometry(regularizer, manifold, norms)
     if isinstance(geometry, ProxGraph):
-        # The prox's rounding is relative to the change of γAᴴθ, so that must not dwarf x.
-        longest = norms.of_move(x) / norms.of_dual(dual) / _tree.eps(x) ** 0.25
-        longest = jnp.fmin(longest, _tree.eps(x) ** -1) / _tree.max_abs(norms.columns) ** 2
-        gamma = jnp.maximum(jnp.minimum(geometry.gamma, longest), gamma)
+        # A short step loses the curvature at large entries, and a long one loses small entries.
+        longest = verdict.long_step(x, _tree.max_abs(geometry.subgradient))
+        gamma = jnp.fmax(jnp.sqrt(geometry.gamma) * jnp.sqrt(longest), gamma)
         geometry = dataclasses.replace(geometry, gamma=gamma)
     gram, is_flat = shared_gram(loss, hessian, x), backward.is_polyhedral(regularizer, x)
     system = TangentSystem(hessian, geometry, loss.unweighted_adjoint(dual), 1.0, gram, is_flat)

@@ -38,8 +38,8 @@ def ignores_step(regularizer: AbstractRegularizer, found: Point) -> Flag:
     """Whether the function is no prox of γR, for which half of the step would lead to x too."""
     x, move = found.point, _tree.scale(found.gamma / 2, found.subgradient)
     missed = _tree.norm(_tree.sub(_prox(regularizer, _tree.add(x, move), found.gamma / 2), x))
-    size = _tree.norm(x)
-    return missed > jnp.minimum(_tree.norm(move), size) / 8 + ROUNDING**2 * _tree.eps(x) * size
+    size, length = _tree.norm(x), _tree.norm(move)
+    return missed > jnp.minimum(length, size) / 8 + ROUNDING**2 * _tree.eps(x) * (size + length)
 
 
 class ProxGraph(AbstractManifold):
@@ -54,11 +54,12 @@ class ProxGraph(AbstractManifold):
     def at(cls, regularizer: AbstractRegularizer, found: Point, norms: Norms) -> "ProxGraph":
         # A short step leaves few digits in a subgradient. Each longer one adds some, and its
         # error moves z too little to leave the structure of x.
-        x, ratio = found.point, _tree.eps(found.point) ** -0.5
+        x, eps = found.point, _tree.eps(found.point)
+        ratio, largest = eps**-0.5, eps * float(jnp.finfo(found.gamma.dtype).max)
 
         def longer(last: Point) -> Scalar:
             longest = _tree.max_abs(x) / (8 * _tree.max_abs(last.subgradient))
-            return jnp.minimum(ratio * last.gamma, longest)
+            return jnp.minimum(ratio * last.gamma, jnp.fmin(longest, largest))
 
         def refine(state: tuple[Point, Count]) -> tuple[Point, Count]:
             gamma = longer(state[0])
@@ -73,7 +74,7 @@ class ProxGraph(AbstractManifold):
         force = _tree.unit(last.subgradient)
         pull = norms.of_move(_tree.scale(1 / force, last.subgradient))
         gamma = norms.of_move(x) / force / (8 * pull)
-        gamma = jnp.where(gamma > 0, jnp.minimum(gamma, last.gamma), found.gamma)
+        gamma = jnp.where((gamma > 0) & (pull > 0), jnp.minimum(gamma, last.gamma), found.gamma)
         return cls(regularizer, x, last.subgradient, gamma)
 
     @property
