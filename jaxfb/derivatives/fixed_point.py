@@ -62,7 +62,7 @@ def solve_transposed_on_manifold(at: Linearisation, b: Unknowns) -> Unknowns:
     rest, move = _tree.sub(b[0], hessian.adjoint(step.dual)), system.move(step.direction)
     along = _tree.add_scaled(system.curvature(move), 1 / at.gamma, move)
     of_x = _tree.add(_tree.sub(rest, project(rest)), along)
-    return of_x, _tree.sub(change, step.change), None if b[2] is None else b[2] - move
+    return of_x, _tree.sub(change, step.change), None if b[2] is None else b[2] - step.visible
 
 
 def solve_by_jacobian(apply: Callable[[Vector], Vector], b: Vector) -> Vector:

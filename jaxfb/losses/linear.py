@@ -20,7 +20,7 @@ from jaxfb.operators.base import AbstractKnownNorm, AbstractMatrix
 from jaxfb.operators.columns import Columns
 from jaxfb.operators.curvature import Curvature, along_rows
 from jaxfb.operators.dense import Dense
-from jaxfb.operators.hessians import AbstractHessian, ColumnHessian, OperatorHessian
+from jaxfb.operators.hessians import AbstractHessian, ColumnHessian, OperatorHessian, unshifted
 
 # Random vectors for the norms of an operator's columns. With eight, few are off by half.
 _PROBES = 8
@@ -313,7 +313,8 @@ class AbstractLinearLoss(AbstractLoss):
         return Curvature(self.data.weights).by_sample(values)
 
     def unweighted_adjoint(self, r: Array) -> Array:
-        gradient = self.data.operator.adjoint(r)
+        operator = self.data.operator
+        gradient = unshifted(operator, operator.adjoint(r), is_softmax=not self.is_entrywise)
         return gradient if self.shape is None else gradient.reshape(self.shape)
 
     def with_data(self, data: LinearData) -> Self:

@@ -23,7 +23,7 @@ from jaxfb.operators.base import (
 )
 from jaxfb.operators.centred import Centred
 from jaxfb.operators.columns import Columns
-from jaxfb.operators.curvature import Curvature
+from jaxfb.operators.curvature import Curvature, class_sums
 from jaxfb.operators.softmax_gram import softmax_gram
 
 # A frequency is weak below this share of the largest eigenvalue.
@@ -55,6 +55,10 @@ class AbstractHessian(eqx.Module):
 
     def adjoint(self, r: PyTree) -> PyTree:
         return r
+
+    def visible(self, v: PyTree) -> PyTree:
+        """`v` less any part that H ignores whatever the data are."""
+        return v
 
     def power_spectrum(self, like: PyTree) -> Float[Array, "..."] | None:
         """Its eigenvalues, if it is circulant on arrays `like` that one."""
@@ -155,7 +159,11 @@ class OperatorHessian(AbstractHessian):
         return self.curvature(change)
 
     def adjoint(self, r: Array) -> Array:
-        return self.operator.adjoint(r).reshape(self.shape)
+        return self.visible(self.operator.adjoint(r).reshape(self.shape))
+
+    def visible(self, v: Array) -> Array:
+        is_softmax = self.curvature.probabilities is not None
+        return unshifted(self.operator, v.reshape(self.domain), is_softmax).reshape(v.shape)
 
     def power_spectrum(self, like: Array) -> Float[Array, "..."] | None:
         if not (self.curvature.is_identity and isinstance(self.operator, AbstractCirculantNormal)):
@@ -183,7 +191,10 @@ class ColumnHessian(AbstractFeatureHessian):
         return self.curvature(change)
 
     def adjoint(self, r: Array) -> Array:
-        return self.operator.adjoint(r)
+        return self.visible(self.operator.adjoint(r))
+
+    def visible(self, v: Array) -> Array:
+        return unshifted(self.operator, v, self.curvature.probabilities is not None)
 
     def rounded(self) -> Rounded | None:
         return _round_factors(self)
@@ -281,6 +292,16 @@ class GramHessian(AbstractFeatureHessian):
 
     def multiplied_out(self) -> "GramHessian":
         return self
+
+
+def unshifted(operator: AbstractOperator, v: Array, is_softmax: bool) -> Array:
+    """`v` less any shift of all classes, along which a softmax of a matrix's product is flat.
+
+    Only R resists such a shift, so rounding errors along it would be magnified by 1/λ.
+    """
+    if not (is_softmax and isinstance(operator, AbstractMatrix)):
+        return v
+    return v - class_sums(v) / v.shape[1]
 
 
 def _normal(operator: AbstractOperator, curvature: Curvature, v: Array) -> Array:

@@ -73,7 +73,7 @@ def by_iteration(
         return (state[1] == 0) | jnp.where(is_done, state[1] == 2, state[1] == 1)
 
     direction, change = _tree.zeros_like((pull, dual))
-    none = Step(direction, change, dual, jnp.array(False), jnp.int32(0))
+    none = Step(direction, change, dual, direction, jnp.array(False), jnp.int32(0))
     found, _ = jax.lax.while_loop(goes_on, attempt, (none, jnp.int32(0)))
     factor = jnp.where(found.has_converged | is_factorised, 1, jnp.nan)
-    return Step._make((*_tree.scale(factor, found[:3]), *found[3:]))
+    return Step._make((*_tree.scale(factor, found[:4]), *found[4:]))

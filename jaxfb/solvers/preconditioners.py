@@ -136,7 +136,8 @@ def on_active_features(
         own = system._replace(hessian=part, manifold=manifold, loss_gradient=gradient, gram=None)
         most = capacity(part, local, start)
         found = solve(own, local, norms._replace(columns=columns), own_pull, most)
-        return found._replace(direction=features.spread(chosen, found.direction, x))
+        direction, seen = (features.spread(chosen, v, x) for v in (found.direction, found.visible))
+        return found._replace(direction=direction, visible=seen)
 
     return _jax.smallest_fit(count, _buckets(hessian, is_polyhedral(regularizer, x), x), restricted)
 

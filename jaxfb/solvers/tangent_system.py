@@ -67,11 +67,15 @@ class Goal(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A tangent vector d; Ad; wθ after it; and whether the steps met their goal, and how many."""
+    """A tangent vector d; Ad; wθ after it; and whether the steps met their goal, and how many.
+
+    The part of the move that is `visible` to F is summed apart, since the rest may drown it.
+    """
 
     direction: PyTree
     change: PyTree
     dual: PyTree
+    visible: PyTree
     has_converged: Flag
     steps: Count
 
@@ -112,12 +116,13 @@ def solve(
         return _tree.max_abs(rounding.excess(residual, _tree.scale(2 * eps, errors))) == 0
 
     def iterate(last: _State) -> _State:
-        (direction, _, dual, _, steps), r = last.step, _tree.scale(1 / unit, last.residual)
+        (direction, _, dual, _, _, steps), r = last.step, _tree.scale(1 / unit, last.residual)
         z = precondition(r)
         energy = _tree.dot(r, z)
         p = _tree.sub(_tree.scale(energy / last.energy, last.search), z)
         move = system.move(p)
-        w, curved = hessian.predictor(move), None if system.is_flat else system.curvature(p)
+        seen = hessian.visible(move)
+        w, curved = hessian.predictor(seen), None if system.is_flat else system.curvature(p)
         pushed = hessian.middle(w)
         curvature = abs(_tree.dot(w, pushed) + (0 if system.is_flat else _tree.dot(move, curved)))
         is_flat = ~(curvature > eps * energy)
@@ -132,14 +137,15 @@ def solve(
             # After a very long step, rounding can turn the whole of d uphill.
             is_uphill = _tree.dot(first, _tree.add_scaled(direction, length, p)) > 0
             length, is_flat = jnp.where(is_uphill, 0, length), is_flat | is_uphill
-        direction, change, dual = _tree.add_scaled(last.step[:3], length, (p, w, pushed))
+        sums = _tree.add_scaled(last.step[:4], length, (p, w, pushed, seen))
+        dual = sums[2]
         pull = last.pull if system.is_flat else _tree.add_scaled(last.pull, length, curved)
 
         residual = residual_at(dual, pull)
         first_energy = jnp.where(steps == 0, energy, last.first_energy)
         has_converged = is_noise(residual, dual, pull, columns)
         has_converged |= energy <= goal.rtol**2 * first_energy
-        step = Step(direction, change, dual, has_converged, steps + 1)
+        step = Step._make((*sums, has_converged, steps + 1))
         return _State(step, pull, residual, p, energy, first_energy, is_flat)
 
     def goes_on(now: _State) -> Flag:
@@ -148,7 +154,7 @@ def solve(
     zero, unknown = _tree.zeros_like(first), jnp.full_like(unit, jnp.inf)
     # What a projection spreads may hide a real residual, which one step removes.
     is_solved = is_noise(first, dual, pull, norms.columns)
-    none = Step(zero, _tree.zeros_like(dual), dual, is_solved, jnp.int32(0))
+    none = Step(zero, _tree.zeros_like(dual), dual, zero, is_solved, jnp.int32(0))
     start = _State(none, pull, first, zero, unknown, unknown, jnp.array(False))
     return _jax.while_loop(goes_on, iterate, start, chunk=chunk).step
 
