@@ -33,10 +33,15 @@ def test_no_answer_is_wrong_and_ordinary_problems_are_solved(name):
 RAW_COLUMNS = {
     "weak columns in a strong group": ("logistic, group, 16x32, dense, alone", 0, [4]),
     "a Jacobian that could overflow": ("squares, prox group, 40x16, dense, vmap", 0, [12]),
+    "the curvature of a bare prox": ("squares, prox group, 40x16, dense, vmap", 103, [30, 65]),
+    "a bare prox at the largest λ": ("squares, prox group, 40x16, dense, vmap", 104, [48]),
     "a zero or a large column in a run": ("squares, tv, 16x32, dense, alone", 101, [5, 29]),
     "weak columns that saturate": ("squares, linf, 16x32, dense, alone", 101, [6, 36, 51]),
     "a large column on a face": ("logistic, l1 ball, 40x16, dense, vmap", 101, [5, 70]),
     "a bare prox's gradient": ("squares, prox half-open box, 40x16, dense, alone", 101, [14, 30]),
+    "a bare prox with no weight": ("smooth, prox l1, 40x16, dense, alone", 103, [49, 54]),
+    "a shift of all classes": ("multinomial, nuclear, 40x16, dense, alone", 103, [31]),
+    "a near fit, with no gap": ("squares, half-open box, 40x16, dense, alone, FISTA", 103, [65]),
 }
 
 

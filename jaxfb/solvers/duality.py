@@ -29,6 +29,7 @@ from jaxfb.operators.hessians import AbstractFeatureHessian, AbstractHessian
 from jaxfb.regularizers.base import AbstractConjugable, AbstractRegularizer, declares
 from jaxfb.regularizers.composite import composite_of
 from jaxfb.solvers.backward import manifold_of
+from jaxfb.solvers.features import has_pieces
 from jaxfb.solvers.problem import Evaluation
 
 # Budgets of the unpenalised fit: its Newton steps, the halvings of each, and conjugate gradient's.
@@ -76,8 +77,21 @@ class Gap(NamedTuple):
 
 
 class DualProblem(NamedTuple):
+    """v is made orthogonal to the unpenalised subspace, or to a `wider` one."""
+
     loss: AbstractLinearLoss
     regularizer: AbstractConjugable
+    wider: LinearMap | None = None
+
+    def widened(self, manifold: AbstractManifold, is_wanted: Flag) -> "DualProblem":
+        """With v = 0 wherever x is off its bounds, which no shrinking gives under an open side."""
+        x = manifold.point
+        unpenalised = self.regularizer.unpenalised_subspace(x)
+        if unpenalised is None or not has_pieces(self.regularizer, x):
+            return self
+        return self._replace(
+            wider=lambda v: jnp.where(is_wanted, manifold.project(v), unpenalised(v))
+        )
 
     def gap(
         self,
@@ -109,7 +123,7 @@ class DualProblem(NamedTuple):
     ) -> tuple[DualPoint, Scalar]:
         """`dual`, moved to where it has to shrink less; and the `gradient_scale` that it met."""
         loss, x, predictor = self.loss, at.x, at.predictor
-        unpenalised = self.regularizer.unpenalised_subspace(x)
+        unpenalised = self.wider or self.regularizer.unpenalised_subspace(x)
         composite = composite_of(self.regularizer, x)
         if composite:
             _, unmatched = composite.multipliers(_tree.scale(-1 / factor, dual.gradient), stepped)
@@ -137,12 +151,12 @@ class DualProblem(NamedTuple):
         """The gap between x and `dual`, once that is shrunk to be feasible; or θ = 0, if less."""
         x, predictor = at.x, at.predictor
         loss, regularizer, eps = self.loss.only_at(predictor), self.regularizer, _tree.eps(x)
-        unpenalised = regularizer.unpenalised_subspace(x)
         gradient, slack = self._with_multipliers(x, dual.gradient, stepped, factor)
-        is_usable = (
-            unpenalised is None or _tree.norm(unpenalised(gradient)) <= eps**0.7 * gradient_scale
-        )
-        v = _tree.scale(-1 / factor, penalised_part(regularizer, gradient))
+        is_usable = True
+        if unpenalised := self.wider or regularizer.unpenalised_subspace(x):
+            left = unpenalised(gradient)
+            gradient, is_usable = gradient - left, _tree.norm(left) <= eps**0.7 * gradient_scale
+        v = _tree.scale(-1 / factor, gradient)
         shrink = regularizer.dual_scale(v, stepped)
         v, value, penalty = _tree.scale(shrink, v), loss.value_at(predictor), regularizer.value(x)
         alignment = _tree.dot(v, penalised_part(regularizer, x))

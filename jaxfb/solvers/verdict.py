@@ -65,6 +65,8 @@ def assess(
         residual = relative = jnp.inf + excess
     if dual is not None:
         size = force * _tree.max_abs(norms.columns)
+        if scales.has_gap is not True:
+            dual = dual.widened(step.manifold, jnp.where(scales.has_gap, False, is_last))
         gap = dual.gap(at, step.manifold, size, factor, refits)
         # A larger s gives dual points for F + R that rounding would hide at s = 1.
         lower_bound, violation = jnp.maximum(lower_bound, gap.lower_bound), gap.violation
