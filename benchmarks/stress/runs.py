@@ -55,6 +55,8 @@ def case(family, precision, seed, index):
     problem, difficulty = problems.draw(rng, family, precision)
     direction = problems.direction(rng, family, problem).rounded(precision)
     cotangent = problems.gaussian(rng, family.entries, family.form == "complex")
+    # The entry of a zero column need not be unique, as between two jumps of total variation.
+    cotangent *= np.any(problem.A, axis=0).repeat(family.entries // family.size[1])
     return Case(problem, direction, family.determined(cotangent)), difficulty
 
 

@@ -71,7 +71,7 @@ def _uncertainty(rng, family, precision, problem, best, size):
     It is large if the solution is not unique, or if the precision or cvxpy cannot resolve it.
     """
     error, distances = max(ROUNDING * np.finfo(precision).eps.item(), 1e-9), []
-    for _ in range(3):
+    for _ in range(6):
         moved = problem.rounded("float64").moved(error, problems.direction(rng, family, problem))
         reference = reference_for(family, moved)
         noise = problems.gaussian(rng, best.shape, np.iscomplexobj(best))
