@@ -112,9 +112,10 @@ def _linearised(
     norms, hessian = rounding.norms_of(loss, x), loss.hessian_at(loss.predictor(x))
     geometry = backward.geometry(regularizer, manifold, norms)
     if isinstance(geometry, ProxGraph):
-        # A short step loses the curvature at large entries, and a long one loses small entries.
-        longest = verdict.long_step(x, _tree.max_abs(geometry.subgradient))
-        gamma = jnp.fmax(jnp.sqrt(geometry.gamma) * jnp.sqrt(longest), gamma)
+        if loss.is_gradient:
+            # A short step loses the curvature at large entries, and a long one loses small entries.
+            longest = verdict.long_step(x, _tree.max_abs(geometry.subgradient))
+            gamma = jnp.fmax(jnp.sqrt(geometry.gamma) * jnp.sqrt(longest), gamma)
         geometry = dataclasses.replace(geometry, gamma=gamma)
     gram, is_flat = shared_gram(loss, hessian, x), backward.is_polyhedral(regularizer, x)
     system = TangentSystem(hessian, geometry, loss.unweighted_adjoint(dual), 1.0, gram, is_flat)
