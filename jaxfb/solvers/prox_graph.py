@@ -74,7 +74,9 @@ class ProxGraph(AbstractManifold):
         force = _tree.unit(last.subgradient)
         pull = norms.of_move(_tree.scale(1 / force, last.subgradient))
         gamma = norms.of_move(x) / force / (8 * pull)
-        gamma = jnp.where((gamma > 0) & (pull > 0), jnp.minimum(gamma, last.gamma), found.gamma)
+        # At the longest step, a move of z would bend around any small group of x.
+        gamma = jnp.minimum(gamma, 8 * eps ** (1 / 3) * last.gamma)
+        gamma = jnp.where((gamma > 0) & (pull > 0), gamma, found.gamma)
         return cls(regularizer, x, last.subgradient, gamma)
 
     @property
