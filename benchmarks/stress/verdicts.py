@@ -88,13 +88,14 @@ def _uncertainty(rng, family, precision, problem, best, size):
 def slope_error(family, precision, case, answer):
     """The relative error of `answer.slope`; `None` if the precision resolves no derivative."""
     far, eps = RESOLVED[precision], ROUNDING * np.finfo(precision).eps.item()
-    steps = sorted({0, STEP, -STEP, far, -far})
+    steps = sorted({0, STEP / 2, -STEP / 2, STEP, -STEP, far, -far})
     found = solving.answers(family, "float64", [case.moved(t) for t in steps])
     if any(other.status != 0 or other.dimension != found[0].dimension for other in found):
         return None
     x = {t: family.determined(other.x) for t, other in zip(steps, found, strict=True)}
-    derivative, tol = (x[STEP] - x[-STEP]) / (2 * STEP), GRADIENT_TOL[precision]
-    size = np.linalg.norm(derivative)
+    # Of fourth order, since a third derivative can be large where the second is not.
+    derivative = (8 * (x[STEP / 2] - x[-STEP / 2]) - (x[STEP] - x[-STEP])) / (6 * STEP)
+    size, tol = np.linalg.norm(derivative), GRADIENT_TOL[precision]
 
     def change(t):
         """That of the derivative over a step `t`."""
