@@ -44,13 +44,17 @@ def enlarged(
 
     start = last.manifold, least / last.mapping, jnp.array(True)
     larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
-    if is_flat:
+
+    def take(position: Position) -> Position:
+        if not is_flat:
+            return problem.moved(position, larger)
         # So long a step drops small entries, and Newton's method may not come back from it. A point
         # on the way has the structure of both ends, unless rounding hides some.
         share = jnp.clip(beta / gamma, _tree.eps(x) ** 0.5, 1)
         on_the_way = _tree.add_scaled(x, share, _tree.sub(larger.point, x))
         nearer = backward.manifold_of(regularizer, on_the_way)
         has_both = nearer.dimension >= jnp.maximum(larger.dimension, last.manifold.dimension + 1)
-        larger = _tree.where(has_both, nearer, larger)
+        return problem.moved(position, _tree.where(has_both, nearer, larger))
+
     is_taken = is_hidden(gamma) & _tree.all_finite(larger.point)
-    return _jax.when(is_taken, lambda p: problem.moved(p, larger), last.position), is_taken
+    return _jax.when(is_taken, take, last.position), is_taken
