@@ -1,11 +1,12 @@
 """Solves with I − ∂T/∂z, the matrix in the derivative of a fixed point z = T(z).
 
-Here z = (x, wθ, g), and T(z) = (prox_γR(x − γg), wθ(Ax), Aᴴwθ). Neither θ nor g is eliminated
-beforehand. At a small λ the change of θ is a small difference of large terms, which Aᴴ would lose;
-and the prox would spread the rounding of a large column's g over the other entries.
+Here z = (x, wθ, e), and T(z) = (prox_γR(x − γ(A₀ᴴwθ + e)), wθ(Ax), (A − A₀)ᴴwθ), where A₀ is A held
+constant. Neither θ nor e is eliminated beforehand. At a small λ the change of θ is a small
+difference of large terms, which Aᴴ would lose; and the prox would spread the rounding of a large
+column's e over the other entries.
 
 The prox's Jacobian is (I + U)⁻¹P, where P projects on the tangent space. Multiplying the tangent
-rows by (I + U)/γ and eliminating θ and g leaves the symmetric matrix K of Newton's method, so a
+rows by (I + U)/γ and eliminating θ and e leaves the symmetric matrix K of Newton's method, so a
 derivative costs about as much as a Newton step or two.
 """
 
@@ -28,7 +29,7 @@ from jaxfb.solvers.tangent_system import TangentSystem
 from jaxfb.solvers.tuning import MAX_FACTORISED
 
 Vector = Float[Array, " n"]
-# x, wθ and g, or their changes. Without an A, g is θ, and is left out.
+# x, wθ and e, or their changes. A loss with no A has no e.
 Unknowns = tuple[PyTree, PyTree, PyTree | None]
 
 
@@ -51,18 +52,16 @@ def solve_on_manifold(at: Linearisation, b: Unknowns) -> Unknowns:
     part = b[0] if isinstance(system.manifold, ProxGraph) else along
     pull = _tree.scale(-1, _tree.add_scaled(system.curvature(part), 1 / at.gamma, part))
     step = least_norm.solve(*at[:3], dual, pull if b[2] is None else pull + b[2])
-    gradient = None if b[2] is None else hessian.adjoint(step.dual) + b[2]
-    return _tree.add(normal, system.move(step.direction)), step.dual, gradient
+    return _tree.add(normal, system.move(step.direction)), step.dual, b[2]
 
 
 def solve_transposed_on_manifold(at: Linearisation, b: Unknowns) -> Unknowns:
     system, hessian, project = at.system, at.system.hessian, at.system.manifold.project
-    change = b[1] if b[2] is None else b[1] + hessian.predictor(b[2])
-    step = least_norm.solve(*at[:3], hessian.middle(_tree.scale(-1, change)), _tree.scale(-1, b[0]))
+    step = least_norm.solve(*at[:3], hessian.middle(_tree.scale(-1, b[1])), _tree.scale(-1, b[0]))
     rest, move = _tree.sub(b[0], hessian.adjoint(step.dual)), system.move(step.direction)
     along = _tree.add_scaled(system.curvature(move), 1 / at.gamma, move)
     of_x = _tree.add(_tree.sub(rest, project(rest)), along)
-    return of_x, _tree.sub(change, step.change), None if b[2] is None else b[2] - step.visible
+    return of_x, _tree.sub(b[1], step.change), None if b[2] is None else b[2] - step.visible
 
 
 def solve_by_jacobian(apply: Callable[[Vector], Vector], b: Vector) -> Vector:

@@ -70,8 +70,10 @@ def _tangents(
     def dual_of(loss: AbstractLoss, x: PyTree) -> PyTree:
         return finite_part(loss.weigh(loss.dual_at(loss.predictor(x))))
 
-    def gradient_of(loss: AbstractLoss, dual: PyTree) -> PyTree | None:
-        return finite_part(loss.unweighted_adjoint(dual)) if loss.has_samples else None
+    held = _jax.stop_gradient(loss).unweighted_adjoint
+
+    def drift_of(loss: AbstractLoss, dual: PyTree) -> PyTree | None:
+        return finite_part(loss.unweighted_adjoint(dual) - held(dual)) if loss.has_samples else None
 
     # The carried dual point is free of the error that rounding x leaves, which can exceed λ.
     dual = dual_of(loss, x)
@@ -83,9 +85,10 @@ def _tangents(
     def forward_backward(
         loss: AbstractLoss, regularizer: AbstractRegularizer, unknowns: Unknowns
     ) -> Unknowns:
-        x, dual, gradient = unknowns
-        z = finite_part(_tree.add_scaled(x, -at.gamma, dual if gradient is None else gradient))
-        rest = dual_of(loss, x), gradient_of(loss, dual)
+        x, dual, drift = unknowns
+        gradient = dual if drift is None else held(dual) + drift
+        z = finite_part(_tree.add_scaled(x, -at.gamma, gradient))
+        rest = dual_of(loss, x), drift_of(loss, dual)
         if has_manifold(regularizer):
             return regularizer.prox_on(manifold, z, at.gamma), *rest
         # This z has the structure of x, even if x is inexact.
@@ -93,7 +96,7 @@ def _tangents(
         z = _tree.add(at.system.manifold.z, _tree.sub(z, _jax.stop_gradient(z)))
         return regularizer.prox(z, at.gamma), *rest
 
-    unknowns = x, dual, gradient_of(loss, dual)
+    unknowns = x, dual, drift_of(loss, dual)
     _, push = _jax.jvp(forward_backward, (loss, regularizer, unknowns), (*moved, _nones(unknowns)))
     _, jacobian = jax.linearize(functools.partial(forward_backward, loss, regularizer), unknowns)
     dx = _solve(jacobian, at, push, sound, loss.is_gradient)[0]

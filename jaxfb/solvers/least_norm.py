@@ -29,6 +29,8 @@ def solve(
         pull: PyTree,
         size: int,
     ) -> Step:
+        if size == 0:
+            return by_iteration(system, norms, dual, pull)
         yes = jnp.array(True)
         inverse, fits = preconditioners.preconditioner(system, regularizer, norms, size, yes, True)
         if size < _tree.real_size(pull):
