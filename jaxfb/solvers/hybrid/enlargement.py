@@ -46,7 +46,7 @@ def enlarged(
     larger, gamma, _ = jax.lax.while_loop(lambda s: s[2] & is_hidden(s[1]), shorten, start)
 
     def take(position: Position) -> Position:
-        if not is_flat:
+        if loss.is_quadratic or not is_flat:
             return problem.moved(position, larger)
         # So long a step drops small entries, and Newton's method may not come back from it. A point
         # on the way has the structure of both ends, unless rounding hides some.
